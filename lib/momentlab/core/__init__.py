@@ -1,0 +1,1 @@
+"""The model and the algebra of moments: what every method is built on."""

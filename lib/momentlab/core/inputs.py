@@ -1,0 +1,69 @@
+"""Numbers, counts and times as users give them, checked and made exact."""
+
+import math
+import numbers
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from .. import limits
+from ..errors import ModelError
+from . import parsing
+
+
+def exact(value: Any, name: str) -> sp.Expr:
+    """A number without rounding: 0.02 is 1/50, and the float nearest to a third is 1/3."""
+    if isinstance(value, str):
+        try:
+            value = parsing.expression(value)
+        except ModelError as error:
+            raise ModelError(f"{name}: {error}") from None
+    if isinstance(value, sp.Expr) and not value.is_Float:
+        if value.is_number and value.is_real:
+            return value
+    elif isinstance(value, numbers.Rational) and not isinstance(value, bool):
+        return sp.Rational(int(value.numerator), int(value.denominator))
+    elif isinstance(value, float | np.floating | Decimal | sp.Float) and math.isfinite(value):
+        written = Fraction(str(value))
+        simple = written.limit_denominator(10_000)
+        return sp.Rational(simple if float(simple) == float(written) else written)
+    raise ModelError(f"{name} must be a finite number, not {value!r}.")
+
+
+def nearest_whole(value: sp.Expr) -> int | None:
+    """The whole number that `value` is but for rounding, if there is one."""
+    nearest = round(Fraction(value.p, value.q)) if value.is_Rational else round(float(value))
+    return nearest if abs(value - nearest) <= 1e-12 + 1e-15 * abs(nearest) else None
+
+
+def whole(value: Any, name: str, least: int = 0, most: int = limits.COUNT) -> int:
+    """A whole number within bounds: 24.999999999999996 is 25, and 24.5 is refused."""
+    count = value if type(value) is int else nearest_whole(exact(value, name))
+    if count is None or count < least:
+        raise ModelError(f"{name} must be a whole number, at least {least}, not {value}.")
+    if count > most:
+        raise ModelError(f"{name} may be at most {most:,}, not {value}.")
+    return count
+
+
+def real(value: Any, name: str, above: float = 0.0) -> float:
+    number = float(exact(value, name))
+    if not number > above:
+        raise ModelError(f"{name} must be above {above:g}, not {value}.")
+    return number
+
+
+def output_times(times: Any) -> np.ndarray:
+    """Times as a float array. The start is always at time 0, whether or not 0 is among them."""
+    try:
+        array = np.atleast_1d(np.array(times, dtype=float))
+    except (TypeError, ValueError):
+        raise ModelError(f"times must be a list of numbers, not {times!r}.") from None
+    if array.ndim != 1 or not array.size or not np.isfinite(array).all() or array[0] < 0:
+        raise ModelError("times must be a list of one or more finite numbers, none of them negative.")
+    if (np.diff(array) < 0).any():
+        raise ModelError(f"times must be in increasing order, but fall after {array[np.diff(array).argmin()]:g}.")
+    return array

@@ -1,0 +1,82 @@
+"""What a model's transitions imply before anything is solved: conservation laws and extinction."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+from flint import fmpz_mat
+
+from ..errors import ModelError
+from .model import Model
+
+Extinct = str | Sequence[str]
+
+
+class Lattice:
+    """The states that sums of jumps can reach from a start.
+
+    The `free` species fix the others, through x = start + spread @ (x[free] - start[free]).
+    """
+
+    def __init__(self, model: Model) -> None:
+        rows = fmpz_mat([list(jump) for jump in model.jumps]).hnf().tolist()
+        self.basis = np.array([[int(entry) for entry in row] for row in rows if any(row)])
+        self.free = [int(np.flatnonzero(row)[0]) for row in self.basis]
+        self.exact_spread = sp.Matrix(self.basis).T * sp.Matrix(self.basis[:, self.free]).T.inv()
+        self.spread = np.array(self.exact_spread, dtype=float)
+        self.laws = sp.Matrix(self.basis).nullspace() if len(self.free) < len(model.species) else []
+        self._symbols = model.symbols
+
+    def nearest(self, start: np.ndarray, free_counts: np.ndarray) -> np.ndarray:
+        """States of the lattice, shaped (species, n), near these counts of the free species."""
+        steps = np.linalg.inv(self.basis[:, self.free].T) @ (free_counts - start[self.free, None])
+        return start[:, None] + self.basis.T @ np.rint(steps).astype(np.int64)
+
+    def needs_start(self) -> ModelError:
+        conserved = " and ".join(str(law.dot(self._symbols).as_numer_denom()[0]) for law in self.laws)
+        conserved = conserved or "a remainder, as it does when every jump is even"
+        return ModelError(f"The model conserves {conserved}, so the answer depends on the start: give initial.")
+
+
+def _can_return(model: Model, group: Sequence[int]) -> str | None:
+    """A transition that can bring one of these species back when all are gone."""
+    gone = {model.symbols[i]: 0 for i in group}
+    for text, jump, rate in zip(model.transitions, model.jumps, model.rates):
+        if any(jump[i] > 0 for i in group) and model._valued(rate).subs(gone) not in (0, sp.nan):
+            return text
+    return None
+
+
+def can_die_out(model: Model, i: int, start: np.ndarray) -> bool:
+    """Whether species i, present at the start, can be lost for good."""
+    step = math.gcd(*(jump[i] for jump in model.jumps))
+    if not step or not start[i] or start[i] % step or _can_return(model, [i]):
+        return False
+    last_ones = ((rate, -jump[i]) for rate, jump in zip(model.rates, model.jumps) if jump[i] < 0)
+    return any(model._valued(rate).subs(model.symbols[i], count) != 0 for rate, count in last_ones)
+
+
+class Survival:
+    """The event that `extinct` has not happened.
+
+    "I" means I > 0, "E + I" means E + I > 0, and a list means that each of its entries is above 0.
+    """
+
+    def __init__(self, model: Model, extinct: Extinct | None, start: np.ndarray | None = None) -> None:
+        self.names = [] if extinct is None else [extinct] if isinstance(extinct, str) else extinct
+        if not isinstance(self.names, list | tuple) or not all(isinstance(name, str) for name in self.names):
+            raise ModelError(f"extinct must name a species, or be a list of names, not {extinct!r}.")
+        self.groups = [[model.position(part) for part in name.split("+")] for name in self.names]
+        for name, group in zip(self.names, self.groups):
+            if text := _can_return(model, group):
+                raise ModelError(f"{name} cannot go extinct: {text!r} brings it back from 0.")
+            if start is not None and not start[group].any():
+                raise ModelError(f"The start has {name} = 0, so there is no survival to condition on.")
+
+    def holds(self, states: np.ndarray) -> np.ndarray:
+        """For states shaped (species, ...), which are alive."""
+        alive = np.ones(states.shape[1:], dtype=bool)
+        for group in self.groups:
+            alive &= states[group].any(axis=0)
+        return alive

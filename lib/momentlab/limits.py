@@ -1,0 +1,20 @@
+"""The stated limits. Beyond one, a method refuses and says so; docs/methods.md lists them."""
+
+TEXT_LENGTH = 2000  # characters in a transition
+NESTING = 30  # depth of brackets, signs and powers in a rate
+EXPONENT = 100
+NUMBER_BITS = 4000  # size of an exact number
+SPECIES = 50
+TRANSITIONS = 200
+COUNT = 10**15  # floats hold every whole number up to here
+
+ORDER = 20  # of moment equations and of any cumulant
+MOMENTS = 1000  # moments in a closed system, those that the closure supplies included
+ODE_STEPS = 50_000
+TERMS = 40  # of an asymptotic series
+SERIES_MOMENTS = 2000  # centred moments behind an asymptotic series
+FORMULA_TERMS = 20_000  # monomials in one exact formula
+
+CHAIN_STATES = 30_000_000  # a birth-death chain, in the long run
+STATES = 2_000_000  # any other master equation
+SAMPLES = 100_000_000  # numbers kept by a simulation or a transient solution

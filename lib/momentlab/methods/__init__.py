@@ -1,0 +1,1 @@
+"""The methods. Each takes a model and gives a result; none plots or touches a file."""

@@ -1,0 +1,93 @@
+"""The deterministic rate equations, used only to guess where the probability lies."""
+
+import warnings
+
+import numpy as np
+from scipy.integrate import LSODA
+from scipy.linalg import solve_continuous_lyapunov
+
+from ..core.model import Model
+from ..core.structure import Lattice, Survival
+from ..errors import TooLarge
+from .states import Window, check_explosion
+
+RUNAWAY = 1e12
+SMALL = 20_000  # states: a window this small is not worth shaping
+
+
+def _rates(model: Model, counts: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(model._rates_at(np.maximum(counts, 0))).clip(0)
+
+
+def path(model: Model, start: np.ndarray, end: float = 1e12, steps: int = 600) -> np.ndarray:
+    """Counts, shaped (species, n), along the solution, until `end` or for so many steps."""
+    jumps, points = np.array(model.jumps).T, [start.astype(float)]
+    solver = LSODA(lambda t, x: jumps @ _rates(model, x[:, None])[:, 0], 0, points[0], end, rtol=1e-5, atol=1e-4)
+    with warnings.catch_warnings(action="ignore"):
+        while solver.status == "running" and len(points) < steps and points[-1].max() < RUNAWAY:
+            solver.step()
+            points.append(np.nan_to_num(solver.y, nan=RUNAWAY).clip(0, RUNAWAY))
+    if points[-1].max() >= RUNAWAY:
+        check_explosion(model, points[-1])
+        name = model.species[points[-1].argmax()]
+        raise TooLarge(f"{name} grows without bound: in the deterministic model it passes {RUNAWAY:g}.")
+    return np.array(points).T
+
+
+def attractors(model: Model, lattice: Lattice, start: np.ndarray, survival: Survival) -> list[np.ndarray]:
+    """Where solutions end up alive, from the start and from states lopsided towards each species."""
+    ends = [path(model, start)]
+    size, free = max(ends[0].max(), 10), np.array(lattice.free)
+    present = (ends[0].max(axis=1) > 0)[free]
+    for counts in [*(np.eye(len(free)) * 10 * size + 1), *np.outer([1, size, 100 * size], np.ones(len(free)))]:
+        other = lattice.nearest(start, (counts * present)[:, None])[:, 0]
+        if (other >= 0).all() and (other <= model._ceilings).all():
+            ends.append(path(model, other))
+    found: list[np.ndarray] = []
+    for points in ends:
+        end = points[:, -1:]
+        settled = points.shape[1] < 600 or np.ptp(points[:, -50:], axis=1).max() < 1e-3 * (1 + end.max())
+        known = any((abs(old - end) <= 1 + np.sqrt(end)).all(axis=0).any() for old in found)
+        if survival.holds(np.rint(end))[0] and not known and (settled or points is ends[0]):
+            found.append(end if settled else points[:, -300:])
+    return found
+
+
+def _covariance(model: Model, lattice: Lattice, centre: np.ndarray) -> np.ndarray | None:
+    """The linear noise approximation's covariance of the free species, if the point is stable."""
+    jumps = np.array(model.jumps)[:, lattice.free].T
+    rates = _rates(model, centre + np.hstack([0 * centre, 1e-3 * lattice.spread]))
+    jacobian = jumps @ (rates[:, 1:] - rates[:, :1]) / 1e-3
+    eigenvalues = np.linalg.eigvals(jacobian)
+    if (eigenvalues.real >= -1e-3 * abs(eigenvalues)).any():
+        return None
+    return solve_continuous_lyapunov(jacobian, -(jumps * rates[:, 0]) @ jumps.T) + 0.25 * np.eye(len(jumps))
+
+
+def long_run_window(
+    model: Model, lattice: Lattice, start: np.ndarray, survival: Survival, tolerance: float
+) -> tuple[Window, np.ndarray]:
+    """A first window for the long run, and states in it from which to explore."""
+    found, radius = attractors(model, lattice, start, survival), np.sqrt(-2 * np.log(tolerance))
+    points = np.hstack(found or [start[:, None]])[lattice.free]
+    covariance = _covariance(model, lattice, found[0]) if found and points.shape[1] == 1 else None
+    deviation = np.sqrt(points + 1.0 if covariance is None else np.diag(covariance)[:, None])
+    # Counts are skewed to the right: their square roots are nearer to normal.
+    reach = radius * deviation * (1 + radius * deviation / (4 * np.maximum(points, radius * deviation / 4)))
+    ends = np.hstack([points - radius * deviation, points + reach])
+    whole = Window.holding(np.hstack([ends, start[lattice.free, None]]), 2)
+    if whole.volume <= SMALL:
+        return whole, start[:, None]
+    seeds = np.hstack([lattice.nearest(start, np.ceil(p[lattice.free, -1:])) for p in found] or [start[:, None]])
+    seeds = seeds[:, ((seeds >= 0) & (seeds <= model._ceilings[:, None])).all(axis=0) & survival.holds(seeds)]
+    if not seeds.size:
+        return whole, start[:, None]
+    if covariance is None:
+        return Window.holding(ends, 2), seeds
+    whiten, root = np.linalg.inv(np.linalg.cholesky(covariance)), np.sqrt(points + 1)
+
+    def distance(counts: np.ndarray) -> np.ndarray:
+        offsets = counts - points, 2 * root * (np.sqrt(counts + 1) - root)
+        return np.minimum(*(np.linalg.norm(whiten @ offset, axis=0) for offset in offsets))
+
+    return Window.holding(ends, 2, distance=distance, radius=radius), seeds

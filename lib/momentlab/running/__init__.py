@@ -1,0 +1,1 @@
+"""Running notebooks, singly and in batches. Knows papermill and no mathematics."""
