@@ -93,10 +93,12 @@ class Field:
         return value
 
     def polynomial(self, poly: Any) -> sp.Expr:
-        return sp.Add(*(
-            sp.Mul(sp.Rational(int(c.p), int(c.q)), *(g ** int(k) for g, k in zip(self.generators, powers)))
-            for powers, c in poly.terms()
-        ))  # fmt: skip
+        return sp.Add(
+            *(
+                sp.Mul(sp.Rational(int(c.p), int(c.q)), *(g ** int(k) for g, k in zip(self.generators, powers)))
+                for powers, c in poly.terms()
+            )
+        )
 
     def expression(self, value: Quotient) -> sp.Expr:
         """Back to SymPy, factored."""

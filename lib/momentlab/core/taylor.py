@@ -59,7 +59,7 @@ def taylor(expression: sp.Expr, centre: Mapping[sp.Symbol, sp.Expr], order: int)
         value = inner.pop(zero, sp.S.Zero)
         terms, raised = [], {zero: sp.S.One}
         for k in range(order + 1):
-            if not raised or (node.is_Pow and node.exp == k - 1):
+            if not raised or (k and node.is_Pow and node.exp == k - 1):
                 break
             terms += [(index, _coefficient(node, value, k) * part) for index, part in raised.items()]
             raised = times(raised, inner)

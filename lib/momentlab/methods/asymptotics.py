@@ -27,9 +27,12 @@ from .scaling import EPSILON, Scaled
 
 
 def asymptotics(
-    model: Model, size: str = "N", terms: int = 3, fixed_point: int | Values | None = None,
+    model: Model,
+    size: str = "N",
+    terms: int = 3,
+    fixed_point: int | Values | None = None,
     initial: Values | None = None,
-) -> "Asymptotics":  # fmt: skip
+) -> "Asymptotics":
     """The (quasi-)stationary cumulants for large `size`: `terms` terms of a mean, one fewer for each order.
 
     Parameters with no value stay symbols, and the size always does. Where there are several stable
@@ -212,7 +215,9 @@ class Asymptotics(Result):
 
     def _repr_latex_(self) -> str:
         def written(index: Index) -> list[str]:
-            terms = [sp.latex(term.evalf(8) if term.has(sp.Float) else term) for term in self._terms(index) if term != 0]
+            terms = [
+                sp.latex(term.evalf(8) if term.has(sp.Float) else term) for term in self._terms(index) if term != 0
+            ]
             return [*terms, f"O\\left({sp.latex(self.size ** (sum(index) - self.order))}\\right)"]
 
         return latex_lines([(name, written(index)) for name, index in self._shown()], width=4)

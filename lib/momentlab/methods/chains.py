@@ -28,8 +28,9 @@ SWEEPS = 5000
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
-def _sweep(birth: np.ndarray, death: np.ndarray, q: np.ndarray, end: int, last_rise: int, u: np.ndarray,
-           levels: np.ndarray) -> tuple[int, float, int, float]:  # fmt: skip
+def _sweep(
+    birth: np.ndarray, death: np.ndarray, q: np.ndarray, end: int, last_rise: int, u: np.ndarray, levels: np.ndarray
+) -> tuple[int, float, int, float]:
     """Update q[:end] in place. Returns its new end, sum(u) as a float and a level, and the largest change."""
     tail = 0.0
     for n in range(end - 1, -1, -1):
@@ -65,7 +66,8 @@ def _iterate(birth: np.ndarray, death: np.ndarray, dies: bool) -> tuple[np.ndarr
     q, u, levels = np.zeros(len(birth)), np.empty(len(birth)), np.empty(len(birth), dtype=np.int32)
     rises = birth[:-1] >= death[1:]
     last_rise = len(rises) - int(rises[::-1].argmax()) if rises.any() else 0
-    q[0], end, before, last_total = 1, 1, np.inf, np.inf
+    end = 1 + int(np.flatnonzero(birth[:-1] == 0).max(initial=-1)) + 1  # start above any state that cannot grow
+    q[end - 1], before, last_total = 1, np.inf, np.inf
     for _ in range(SWEEPS):
         end, total, top, change = _sweep(birth, death, q, end, last_rise, u, levels)
         change = max(change, abs(1 - last_total / total))
@@ -110,17 +112,21 @@ class Chain(Distribution):
             rates = code.function(*exact(self.states.T), *constants)
             rates = [np.where(rough > 0, rate, 0) for rate, rough in zip(rates, model._rates_at(self.states.T))]
             birth, death = (sum(r for r, up in zip(rates, self._line.up) if up == way) for way in (True, False))
-            product = np.cumprod(np.append(flint.arb(1), birth[:-1] / death[1:]))
             q, offsets, before = exact(self.probabilities), exact(offsets), None
             for _ in range(SWEEPS):
-                q = product * np.cumsum(np.cumsum(q[::-1])[::-1] / (death * product)) if self._drains else product
+                q = np.cumsum(q[::-1])[::-1] if self._drains else exact(np.eye(1, len(q))[0])
+                q[0] /= death[0] if self._drains else 1
+                for n in range(1, len(q)):
+                    q[n] = (q[n] + birth[n - 1] * q[n - 1]) / death[n]
                 q = weighted = np.frompyfunc(flint.arb.mid, 1, 1)(q / q.sum())
                 moments = {}
                 for k in range(1, order + 1):
                     weighted = weighted * offsets
                     moments[k,] = weighted.sum()
                 value = float(algebra.cumulants(moments)[order,].mid())
-                if not self._drains or (before is not None and abs(value - before) <= 1e-13 * abs(value) + 1e-50 * size):
+                if not self._drains or (
+                    before is not None and abs(value - before) <= 1e-13 * abs(value) + 1e-50 * size
+                ):
                     break
                 before = value
         return value if abs(value) > 1e-50 * size else 0.0
@@ -195,5 +201,5 @@ class Line:
         self.model._check_states(self.states(np.array([*np.flatnonzero(np.isnan(birth))[-1:] + first, first, last])))
         if not self.dies:
             death[0] = 1  # any rate: the first sweep does not depend on it
-        whole = (birth[:-1] > 0).all() and (death > 0).all() and (first == 1 if self.dies else first < last)
+        whole = (death > 0).all() and (first == 1 if self.dies else first < last and (birth[:-1] > 0).all())
         return (first, birth, death) if whole else None

@@ -116,8 +116,9 @@ def _gamma(index: Index, k: Mapping[Index, Any]) -> Any:
     if len(present) > 2:
         return 0
     base = algebra.plus(_pure(index, present[0], 1), _pure(index, present[-1], 1))
-    scales = [(k[_pure(index, i, 2)] / k[_pure(index, i, 1)]) ** (index[i] - base[i])
-              for i in present if index[i] > base[i]]  # fmt: skip
+    scales = [
+        (k[_pure(index, i, 2)] / k[_pure(index, i, 1)]) ** (index[i] - base[i]) for i in present if index[i] > base[i]
+    ]
     return math.factorial(sum(index) - 1) * k[base] * math.prod(scales)
 
 

@@ -53,15 +53,25 @@ def attractors(model: Model, lattice: Lattice, start: np.ndarray, survival: Surv
     return found
 
 
-def _covariance(model: Model, lattice: Lattice, centre: np.ndarray) -> np.ndarray | None:
-    """The linear noise approximation's covariance of the free species, if the point is stable."""
+def _linearised(model: Model, lattice: Lattice, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The free species' Jacobian and diffusion matrix, if the point is stable."""
     jumps = np.array(model.jumps)[:, lattice.free].T
     rates = _rates(model, centre + np.hstack([0 * centre, 1e-3 * lattice.spread]))
     jacobian = jumps @ (rates[:, 1:] - rates[:, :1]) / 1e-3
     eigenvalues = np.linalg.eigvals(jacobian)
-    if (eigenvalues.real >= -1e-3 * abs(eigenvalues)).any():
-        return None
-    return solve_continuous_lyapunov(jacobian, -(jumps * rates[:, 0]) @ jumps.T) + 0.25 * np.eye(len(jumps))
+    stable = (eigenvalues.real < -1e-3 * abs(eigenvalues)).all()
+    return (jacobian, (jumps * rates[:, 0]) @ jumps.T) if stable else None
+
+
+def relaxation_time(model: Model, lattice: Lattice, centre: np.ndarray) -> float | None:
+    linear = _linearised(model, lattice, centre)
+    return None if linear is None else float(-1 / np.linalg.eigvals(linear[0]).real.max())
+
+
+def _covariance(model: Model, lattice: Lattice, centre: np.ndarray) -> np.ndarray | None:
+    """By the linear noise approximation, widened by half a count so that it is never singular."""
+    linear = _linearised(model, lattice, centre)
+    return None if linear is None else solve_continuous_lyapunov(linear[0], -linear[1]) + np.eye(len(linear[0])) / 4
 
 
 def long_run_window(

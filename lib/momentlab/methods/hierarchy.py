@@ -24,9 +24,13 @@ from ..errors import TooLarge
 
 class Hierarchy:
     def __init__(
-        self, rates: tuple[sp.Expr, ...], jumps: tuple[Index, ...], species: tuple[sp.Symbol, ...], order: int,
+        self,
+        rates: tuple[sp.Expr, ...],
+        jumps: tuple[Index, ...],
+        species: tuple[sp.Symbol, ...],
+        order: int,
         taylor_degree: int,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.rates, self.jumps, self.species = rates, jumps, species
         degrees = [degree(rate, species) for rate in rates]
         self.polynomial = None not in degrees

@@ -20,6 +20,7 @@ from .distributions import Distribution
 from .states import Space, Window, check_explosion, check_reachable
 
 WORK = 6e10  # multiplications, about a minute
+SHIFT = 1e-12  # of the fastest rate, for inverse iteration
 
 
 def stationary(
@@ -34,9 +35,13 @@ def stationary(
 
 
 def quasi_stationary(
-    model: Model, extinct: Extinct, initial: Values | None = None, *, tolerance: float = 1e-12,
+    model: Model,
+    extinct: Extinct,
+    initial: Values | None = None,
+    *,
+    tolerance: float = 1e-12,
     max_states: int = limits.STATES,
-) -> Distribution:  # fmt: skip
+) -> Distribution:
     """The long-run distribution given survival, with `log10_extinction_time`, the mean time from it to the end.
 
     `extinct="I"` conditions on I > 0, "E + I" on either being present, and ["X", "Y"] on both. The other
@@ -47,7 +52,9 @@ def quasi_stationary(
     return _long_run(model, initial, extinct, tolerance, max_states)
 
 
-def _long_run(model: Model, initial: Values | None, extinct: Extinct | None, tolerance: float, most: int) -> Distribution:
+def _long_run(
+    model: Model, initial: Values | None, extinct: Extinct | None, tolerance: float, most: int
+) -> Distribution:
     lattice, most = Lattice(model), inputs.whole(most, "max_states", 1)
     tolerance = min(inputs.real(tolerance, "tolerance"), 1e-3)
     if initial is None and (lattice.laws or (np.diag(lattice.basis) != 1).any()):
@@ -134,7 +141,7 @@ def _leading_vector(space: Space, seeds: np.ndarray, tick: Callable[[int], objec
     _check_one_ending(space)
     vectors = np.zeros((len(space.dying), 2))
     vectors[:, 0], vectors[space.locate(seeds), 1] = 1 / len(vectors), 1 / seeds.shape[1]
-    solve = None if space.wide else space.resolvent(1e-12 * space.fastest)
+    solve = None if space.wide else space.resolvent(SHIFT * space.fastest)
     rounds, rate, before = 3000 if solve else int(WORK / 200 / space.chain.nnz), 0.0, np.inf
     for k in range(rounds):
         new = solve(vectors) if solve else vectors
@@ -143,7 +150,8 @@ def _leading_vector(space: Space, seeds: np.ndarray, tick: Callable[[int], objec
         new /= new.sum(axis=0)
         new_rate, apart = space.dying @ new[:, 1], abs(new[:, 0] - new[:, 1]).sum()
         change = max(abs(new - vectors).sum(), 1e-3 * abs(new_rate - rate) / (new_rate or 1))
-        if solve and k == 0 and apart > 1e-4 and new_rate < 1e-9 * space.fastest:
+        # One step shrinks the gap between the starts by about (shift + rate) / (the next slowest rate).
+        if solve and k == 0 and 1e-16 * apart > 1e-8 * (SHIFT + new_rate / space.fastest):
             warnings.warn(
                 "The process moves between its modes so rarely that their weights have lost digits to rounding.",
                 AccuracyWarning,

@@ -65,9 +65,15 @@ def _offer(
 
 
 def simulate_patches(
-    births: Callable[[int], np.ndarray], disturbance: float, migration: float, patches: int, runs: int,
-    times: np.ndarray, seed: int | None, threads: int | None,
-) -> PatchSimulation:  # fmt: skip
+    births: Callable[[int], np.ndarray],
+    disturbance: float,
+    migration: float,
+    patches: int,
+    runs: int,
+    times: np.ndarray,
+    seed: int | None,
+    threads: int | None,
+) -> PatchSimulation:
     """`births(n)` gives the birth rates of patches holding 0 to n - 1."""
     seeds, history, events = streams(seed, 2 * runs), np.ones((runs, len(times))), np.zeros(runs, dtype=np.int64)
 

@@ -104,9 +104,14 @@ class PatchModel:
         return Embedding(times, *solved.sol(times))
 
     def simulate(
-        self, patches: int = 100, runs: int = 100, t_end: float = 100, seed: int | None = None, *,
+        self,
+        patches: int = 100,
+        runs: int = 100,
+        t_end: float = 100,
+        seed: int | None = None,
+        *,
         threads: int | None = None,
-    ) -> PatchSimulation:  # fmt: skip
+    ) -> PatchSimulation:
         """Exact runs from one individual in every patch. A seed gives one result on any number of threads."""
         patches, runs = inputs.whole(patches, "patches", 1, 10**7), inputs.whole(runs, "runs", 2, 10**6)
         times = np.linspace(0, inputs.real(t_end, "t_end"), 5)

@@ -116,7 +116,9 @@ def _real_roots(poly: Any, v: int, point: Point) -> list[Any]:
     # Binary fractions are exact rationals, whose roots FLINT isolates with certainty.
     exact = flint.fmpq_poly([flint.fmpq(*mpmath.libmp.to_rational(c._mpf_)) for c in coefficients])
     with flint.ctx.workprec(mp.prec):
-        parts = [[mp.mpf(tuple(map(int, x.mid().man_exp()))) for x in (z.real, z.imag)] for z, _ in exact.complex_roots()]
+        parts = [
+            [mp.mpf(tuple(map(int, x.mid().man_exp()))) for x in (z.real, z.imag)] for z, _ in exact.complex_roots()
+        ]
     return [real for real, imaginary in parts if abs(imaginary) <= 1e-60 * abs(real)]
 
 

@@ -46,7 +46,9 @@ class Scaled:
             for text, rate in zip(model.transitions, model.rates)
         ]
         self.leading = [rate.xreplace({EPSILON: sp.S.Zero}) for rate in self.rates]
-        self.drift = [sp.Add(*(jump[i] * g for jump, g in zip(self.jumps, self.leading))) for i in range(len(self.free))]
+        self.drift = [
+            sp.Add(*(jump[i] * g for jump, g in zip(self.jumps, self.leading))) for i in range(len(self.free))
+        ]
 
     def _per_size(self, expression: sp.Expr, what: str) -> sp.Expr:
         split = self._split(self.model._valued(expression, keep=[self.size]))

@@ -95,9 +95,16 @@ _snap, _over = (numba.njit(f, error_model="numpy") for f in (codegen.snap, codeg
 
 
 def simulate(
-    model: Model, initial: Values, times: Any, runs: int = 1000, seed: int | None = None,
-    extinct: Extinct | None = None, *, threads: int | None = None, max_events: float = 1e11,
-) -> "Simulation":  # fmt: skip
+    model: Model,
+    initial: Values,
+    times: Any,
+    runs: int = 1000,
+    seed: int | None = None,
+    extinct: Extinct | None = None,
+    *,
+    threads: int | None = None,
+    max_events: float = 1e11,
+) -> "Simulation":
     """Independent exact runs, read at `times`. With `extinct`, moments are over the runs still alive.
 
     A seed gives the same result on any number of `threads` (by default, every core). Runs that would

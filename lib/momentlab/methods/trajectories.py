@@ -13,7 +13,7 @@ from scipy.integrate import LSODA
 from scipy.optimize import bisect
 
 from .. import limits
-from ..core import algebra, inputs
+from ..core import inputs
 from ..core.algebra import Index, Table
 from ..core.model import Model, Values
 from ..core.results import Result

@@ -33,9 +33,14 @@ class Transient(Distribution):
 
 
 def transient(
-    model: Model, initial: Values, times: Any, extinct: Extinct | None = None, *, tolerance: float = 1e-10,
+    model: Model,
+    initial: Values,
+    times: Any,
+    extinct: Extinct | None = None,
+    *,
+    tolerance: float = 1e-10,
     max_states: int = limits.STATES,
-) -> Transient:  # fmt: skip
+) -> Transient:
     """The exact distribution at `times`, from counts known at time 0, conditioned on survival if `extinct` is given.
 
     The window of states grows until the chance of being stopped at its edge, `truncation_error`, is of
