@@ -46,6 +46,9 @@ class Quotient:
         lead = self.top.leading_coefficient()
         return Quotient(self.bottom / lead, self.top / lead) ** -k
 
+    def __sub__(self, other: "Quotient | int") -> "Quotient":
+        return self + other * -1
+
     __radd__, __rmul__ = __add__, __mul__
 
     def __bool__(self) -> bool:
@@ -92,13 +95,16 @@ class Field:
             value = value + other if node.is_Add else value * other
         return value
 
-    def polynomial(self, poly: Any) -> sp.Expr:
-        return sp.Add(
-            *(
-                sp.Mul(sp.Rational(int(c.p), int(c.q)), *(g ** int(k) for g, k in zip(self.generators, powers)))
-                for powers, c in poly.terms()
-            )
-        )
+    def polynomial(self, poly: Any, times: sp.Expr = sp.S.One) -> sp.Expr:
+        terms = []
+        for powers, c in poly.terms():
+            factors = [g ** int(k) for g, k in zip(self.generators, powers) if k]
+            terms.append(sp.Mul(sp.Rational(int(c.p), int(c.q)), times, *factors))
+        return sp.Add(*terms)
+
+    def expanded(self, value: Quotient) -> sp.Expr:
+        """Back to SymPy, as a sum of terms."""
+        return self.polynomial(value.top, 1 / self.polynomial(value.bottom))
 
     def expression(self, value: Quotient) -> sp.Expr:
         """Back to SymPy, factored."""

@@ -111,7 +111,7 @@ class Chain(Distribution):
             constants = [flint.arb(str(substitute(c, model._values).evalf(flint.ctx.dps))) for c in code.constants]
             rates = code.function(*exact(self.states.T), *constants)
             rates = [np.where(rough > 0, rate, 0) for rate, rough in zip(rates, model._rates_at(self.states.T))]
-            birth, death = (sum(r for r, up in zip(rates, self._line.up) if up == way) for way in (True, False))
+            birth, death = np.array(rates)[self._line.up].sum(axis=0), np.array(rates)[~self._line.up].sum(axis=0)
             q, offsets, before = exact(self.probabilities), exact(offsets), None
             for _ in range(SWEEPS):
                 q = np.cumsum(q[::-1])[::-1] if self._drains else exact(np.eye(1, len(q))[0])
@@ -119,7 +119,7 @@ class Chain(Distribution):
                 for n in range(1, len(q)):
                     q[n] = (q[n] + birth[n - 1] * q[n - 1]) / death[n]
                 q = weighted = np.frompyfunc(flint.arb.mid, 1, 1)(q / q.sum())
-                moments = {}
+                moments: algebra.Table = {}
                 for k in range(1, order + 1):
                     weighted = weighted * offsets
                     moments[k,] = weighted.sum()

@@ -78,7 +78,7 @@ def long_run_window(
     model: Model, lattice: Lattice, start: np.ndarray, survival: Survival, tolerance: float
 ) -> tuple[Window, np.ndarray]:
     """A first window for the long run, and states in it from which to explore."""
-    found, radius = attractors(model, lattice, start, survival), np.sqrt(-2 * np.log(tolerance))
+    found, radius = attractors(model, lattice, start, survival), np.sqrt(-2.15 * np.log(tolerance))
     points = np.hstack(found or [start[:, None]])[lattice.free]
     covariance = _covariance(model, lattice, found[0]) if found and points.shape[1] == 1 else None
     deviation = np.sqrt(points + 1.0 if covariance is None else np.diag(covariance)[:, None])

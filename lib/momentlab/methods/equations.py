@@ -8,6 +8,7 @@ import sympy as sp
 from .. import limits
 from ..core import algebra, inputs, parsing
 from ..core.algebra import Index, Table
+from ..core.field import Field, generators
 from ..core.model import Model, Values
 from ..core.results import index_of, latex_lines
 from . import closures, steady, trajectories
@@ -89,24 +90,24 @@ class Equations(_System):
         mean = list(symbols.values())[: len(h.species)]
         centre = [sp.S.Zero] * len(mean) if self.basis == "moment" and h.polynomial else mean
         coefficients, terms = h.about(tuple(centre))
-        # Expand with the coefficients of a rate that is no polynomial held whole.
         valued = [self.model._valued(value) for value in coefficients]
+        # Multiply out with the Taylor coefficients of rates that are no polynomials held whole.
         held = valued if h.polynomial else [sp.Dummy() for _ in valued]
+        field = Field(generators([*symbols.values(), *held]))
+        table, zero = {index: field.element(symbol) for index, symbol in symbols.items()}, field.element(sp.S.Zero)
         if self.basis == "moment":
-            about = algebra.shifted(symbols, [-value for value in centre])
+            about = algebra.shifted(table, [field.element(-value) for value in centre])
         else:
-            about = algebra.central(symbols, sp.expand)
-        about[h.zero] = sp.S.One
-        rows: list[list[sp.Expr]] = [[] for _ in h.indices]
+            about = algebra.central(table)
+        slopes = dict.fromkeys(h.indices, zero)
         for row, weight, k, index in terms:
-            rows[row].append(weight * held[k] * about[index])
-        slopes = {index: sp.expand(sp.Add(*row)) for index, row in zip(h.indices, rows)}
+            slopes[h.indices[row]] += weight * field.element(held[k]) * about.get(index, 1)
         if self.basis == "moment":
-            slopes = {index: sp.expand(value) for index, value in algebra.shifted(slopes, centre, 0).items()}
+            slopes = algebra.shifted(slopes, [field.element(value) for value in centre], mass=0)
         else:
-            slopes = h.cumulant_slopes(slopes, about, sp.expand)
+            slopes = h.cumulant_slopes(slopes, about)
         release = {} if h.polynomial else dict(zip(held, valued))
-        return {symbols[index]: slope.xreplace(release) for index, slope in slopes.items()}
+        return {symbols[index]: field.expanded(slope).xreplace(release) for index, slope in slopes.items()}
 
     @property
     def unclosed(self) -> list[sp.Symbol]:

@@ -60,12 +60,12 @@ class Hierarchy:
             coefficients += series.values()
         return coefficients, terms
 
-    def cumulant_slopes(self, slopes: Table, central: Table, tidy: algebra.Tidy = lambda value: value) -> Table:
+    def cumulant_slopes(self, slopes: Table, central: Table) -> Table:
         """From slopes of the moments about the present mean: K = log M, so M dK = dM."""
         result: Table = {}
         for index, slope in slopes.items():
             parts = algebra.splits(index)[1:-1]
-            result[index] = tidy(slope - sum(c * result[part] * central[rest] for c, part, rest in parts))
+            result[index] = slope - sum(c * result[part] * central[rest] for c, part, rest in parts)
         return result
 
     @cached_property

@@ -92,7 +92,9 @@ def _long_run(
                 break
             if window.high.max() > 1000:
                 check_explosion(model, space.states[:, space.states.sum(axis=0).argmax()])
-            window = window.grown(edge > tolerance / len(edge), 0.5 if edge.sum() > 1e3 * tolerance else 0.15)
+            # Tails are seldom heavier than exponential, so this much more room should be enough.
+            shortfall = math.log(tolerance) / math.log(min(edge.sum(), 0.5)) - 1
+            window = window.grown(edge > tolerance / len(edge), min(shortfall + 0.05, 0.6))
     if extinct is None:
         return Distribution(model, "The stationary distribution", space.states, q, float(edge.sum()))
     result = QuasiStationary(model, "The quasi-stationary distribution", space.states, q, float(edge.sum()))

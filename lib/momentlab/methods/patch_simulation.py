@@ -12,10 +12,11 @@ from functools import cache
 
 import numba
 import numpy as np
+from numba import uint64
 
 from ..core.work import in_threads
 from ..errors import TooLarge
-from .random import streams, uniform
+from .random import bits, streams, uniform
 
 OFFERS = 1e12  # the most that a simulation may take, about an hour
 
@@ -42,24 +43,25 @@ class PatchSimulation:
 
 
 @numba.njit(cache=True, nogil=True)
-def _offer(
-    x: np.ndarray, accept: np.ndarray, disturb: float, migration: float, offers: int, seed: np.ndarray
-) -> tuple[int, int, bool]:
-    """Make offers until a patch outgrows `accept`. Returns the offers made, the events, and whether one did."""
+def _offer(x: np.ndarray, cuts: np.ndarray, offers: int, seed: np.ndarray) -> tuple[int, int, bool]:
+    """Make offers until a patch outgrows `cuts`. Returns the offers made, the events, and whether one did.
+
+    A random integer below cuts[count, 0] is a disturbance; below the next, a birth that migrates; and below
+    the last, a birth that stays. Comparing by sign bits leaves the processor no branch to mispredict.
+    """
     state, events, patches, made, outgrown = (seed[0], seed[1], seed[2], seed[3]), 0, len(x), 0, False
     while made < offers and not outgrown:
         place, state = uniform(state)
-        u, state = uniform(state)
-        i = numba.uint64(np.int64(place * patches))
-        j = numba.uint64(np.int64((place * patches - np.int64(i)) * patches))  # the digits that i did not use
-        u -= disturb
-        chance = accept[x[i]]
-        j = j if u < migration * chance else i
-        x[i] *= u >= 0
-        x[j] += (u >= 0) & (u < chance)
-        events += u < chance
+        word, state = bits(state)
+        u, i = np.int64(word >> uint64(2)), np.int64(place * patches)
+        j = uint64(np.int64((place * patches - i) * patches))  # from the digits that i did not use
+        count = x[uint64(i)]
+        cleared, left, any_event = (u - cuts[count, 0]) >> 63, (u - cuts[count, 1]) >> 63, (u - cuts[count, 2]) >> 63
+        x[uint64(i)] = (count + left - any_event) & ~cleared  # each of the three is -1 or 0
+        x[j] += cleared - left
+        events -= any_event
         made += 1
-        outgrown = x[j] == len(accept)
+        outgrown = max(x[uint64(i)], x[j]) == len(cuts)
     seed[0], seed[1], seed[2], seed[3] = state
     return made, events, outgrown
 
@@ -82,7 +84,8 @@ def simulate_patches(
         bound = births(length).max() + disturbance
         if bound * patches * times[-1] * runs > OFFERS:
             raise TooLarge(f"This would take over {OFFERS:g} steps. Lower patches, runs or t_end.")
-        return births(length) / bound, bound
+        rates = disturbance + np.outer(births(length), [0, migration, 1])
+        return (rates / bound * 2.0**62).astype(np.int64), bound
 
     def block(first: int, end: int, stop: np.ndarray) -> None:
         for run in range(first, end):
@@ -90,10 +93,10 @@ def simulate_patches(
             rng = np.random.default_rng(seeds[2 * run + 1])
             for k in range(1, len(times)):
                 while t < times[k] and not stop[0]:
-                    accept, bound = table(length)
+                    cuts, bound = table(length)
                     until = min(times[k], t + 1e7 / (bound * patches))
                     offers = rng.poisson(bound * patches * (until - t))
-                    made, happened, outgrown = _offer(x, accept, disturbance / bound, migration, offers, seeds[2 * run])
+                    made, happened, outgrown = _offer(x, cuts, offers, seeds[2 * run])
                     events[run] += happened
                     # The made-th of so many uniform times is a beta variable. Go on from there with a longer table.
                     t = t + (until - t) * rng.beta(made, offers - made + 1) if outgrown else until

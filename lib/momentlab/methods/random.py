@@ -60,5 +60,10 @@ def exponential(state: State) -> tuple[float, State]:
             offset += WIDTHS[1]  # the tail is the same law again, moved along
         else:
             u, state = uniform(state)
-            if HEIGHTS[layer] + u * (HEIGHTS[layer + uint64(1)] - HEIGHTS[layer]) < math.exp(-x):
+            # exp(-x) by its series from the layer's edge, under 0.76 away. A call to exp, however rare,
+            # would make the compiler keep the caller's variables in memory.
+            height = 1.0
+            for k in range(18, 0, -1):
+                height = 1 + height * (WIDTHS[layer] - x) * (1 / k)
+            if HEIGHTS[layer] + u * (HEIGHTS[layer + uint64(1)] - HEIGHTS[layer]) < HEIGHTS[layer] * height:
                 return offset + x, state

@@ -4,7 +4,7 @@ Elimination follows Wang's method. It splits the system, by factors and by wheth
 coefficient vanishes, into triangular chains that hold exactly the system's roots.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import flint
@@ -130,16 +130,33 @@ def _distinct(points: Iterable[Point]) -> list[Point]:
     return kept
 
 
-def precise(expressions: Sequence[sp.Expr], unknowns: Sequence[sp.Symbol]) -> Any:
+def precise(expressions: Sequence[sp.Expr], unknowns: Sequence[sp.Symbol]) -> Callable[..., list[Any]]:
     """The expressions as a function of high-precision numbers."""
-    scope = {name: getattr(mp, name) for name in ("exp", "log", "sqrt", "mpf", "e", "pi")}
-    return sp.lambdify(unknowns, list(expressions), [scope, "mpmath"], dummify=True, docstring_limit=0)
+    numbers = {
+        x: mp.convert(x.evalf(mp.dps)._to_mpmath(mp.prec)) for x in sp.Tuple(*expressions).atoms() if x.is_number
+    }
+    combine = {sp.Add: mp.fsum, sp.Mul: mp.fprod, sp.Min: min, sp.Max: max}
+    apply = {sp.Pow: mp.power, sp.exp: mp.exp, sp.log: mp.log}
+
+    def function(*point: Any) -> list[Any]:
+        known = numbers | dict(zip(unknowns, point))
+
+        def value(node: sp.Expr) -> Any:
+            if node not in known:
+                parts = [value(part) for part in node.args]
+                known[node] = combine[node.func](parts) if node.func in combine else apply[node.func](*parts)
+            return known[node]
+
+        return [value(expression) for expression in expressions]
+
+    return function
 
 
 def search(expressions: Sequence[sp.Expr], unknowns: Sequence[sp.Symbol], guesses: Iterable[Any]) -> list[Point]:
     """The roots that Newton's method finds from these guesses: perhaps not all there are."""
     rough = sp.lambdify([unknowns], list(expressions), "numpy", dummify=True, cse=True, docstring_limit=0)
-    fine, seen, found = precise(expressions, unknowns), [], []
+    fine, found = precise(expressions, unknowns), []
+    seen: list[np.ndarray] = []
     for guess in guesses:
         with np.errstate(all="ignore"):
             attempt = root(rough, guess, method="hybr" if len(expressions) == len(unknowns) else "lm")
@@ -155,11 +172,11 @@ def search(expressions: Sequence[sp.Expr], unknowns: Sequence[sp.Symbol], guesse
 
 def eigenvalues(function: Any, point: Point) -> np.ndarray:
     """Eigenvalues of the Jacobian of a `precise` function, the largest real part first."""
-    columns = []
+    columns, here = [], function(*point)
     for i, x in enumerate(point):
         step = (abs(x) or 1) * mp.mpf(10) ** -90
         moved = function(*point[:i], x + step, *point[i + 1 :])
-        columns.append([(a - b) / step for a, b in zip(moved, function(*point))])
+        columns.append([(a - b) / step for a, b in zip(moved, here)])
     with flint.ctx.workdps(80):
         matrix = flint.acb_mat([[flint.arb(mp.nstr(mp.re(entry), 80)) for entry in column] for column in columns])
         values = np.array([complex(z.mid()) for z in matrix.eig(algorithm="approx")])

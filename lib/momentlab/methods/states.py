@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 from ..core.model import Model
 from ..core.structure import Lattice, Survival
 from ..errors import ModelError, TooLarge
+from .dissection import nested_dissection
 
 WIDE = 1500  # states in a cross-section, above which factoring the generator costs more than iterating it
 
@@ -41,10 +42,11 @@ class Window:
         return float(np.prod(self.sides, dtype=float))
 
     def grown(self, faces: np.ndarray, by: float = 0.5) -> "Window":
-        """Push out the marked faces: each lower one, each upper one, and last the radius."""
-        step, d = np.ceil(by * self.sides + 1).astype(np.int64), len(self.low)
+        """Push out the marked faces: each lower one, each upper one, and last the radius, which moves them all."""
+        faces, d = faces | faces[-1], len(self.low)
+        step = np.ceil(by * self.sides + 1).astype(np.int64)
         low, high = np.maximum(self.low - step * faces[:d], 0), self.high + step * faces[d : 2 * d]
-        return Window(low, high, self.distance, self.radius * (1 + by / 2 * faces[-1]))
+        return Window(low, high, self.distance, self.radius * (1 + by * faces[-1]))
 
 
 class Space:
@@ -60,7 +62,7 @@ class Space:
         self.window, self._free = window, lattice.free
         if window.volume > 4 * most:
             raise self._too_large(model, most)
-        grid = np.indices(window.sides).reshape(len(window.sides), -1) + window.low[:, None]
+        grid = np.indices(window.sides.tolist()).reshape(len(window.sides), -1) + window.low[:, None]
         if window.distance:
             grid = grid[:, window.distance(grid) <= window.radius]
         states = lattice.nearest(seeds[:, 0], grid)
@@ -122,8 +124,14 @@ class Space:
 
         The matrix is an M-matrix, so it needs no pivoting, and tiny probabilities keep their digits.
         """
-        matrix = sparse.csc_array(shift * sparse.eye_array(len(self.leaving)) - self.generator)
-        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+        order, back = self._order, np.argsort(self._order)
+        matrix = sparse.csc_array(shift * sparse.eye_array(len(order)) - self.generator[order][:, order])
+        factors = splu(matrix, "NATURAL", diag_pivot_thresh=0, relax=4, panel_size=6, options={"SymmetricMode": True})
+        return lambda v: factors.solve(v[order])[back]
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return nested_dissection(self.states[self._free], abs(np.array(self._model.jumps)[:, self._free]).max(axis=0))
 
     @cached_property
     def chain(self) -> sparse.csr_array:

@@ -18,7 +18,7 @@ from ..core.algebra import Index, Table
 from ..core.model import Model, Values
 from ..core.results import Result
 from ..core.work import progress
-from ..errors import ClosureWarning, ModelError, TooLarge
+from ..errors import ClosureWarning, ModelError
 from .closures import Closure
 from .hierarchy import Hierarchy
 from .states import check_reachable
@@ -136,7 +136,4 @@ def _integrate(
                 return failure
             bar.update(end - time)
             time, state = end, solver.y
-    raise TooLarge(
-        f"The closed equations took {limits.ODE_STEPS:,} steps to reach t = {time:.4g}: they oscillate, or are too "
-        "badly conditioned at this order. Ask for an earlier end or a lower order, or for steady_states()."
-    )
+    return time, f"the moments swing so much, or for so long, that {limits.ODE_STEPS:,} steps get no further"

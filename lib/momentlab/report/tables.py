@@ -41,14 +41,15 @@ class Table:
 
     def __init__(self, rows: Sequence[Mapping[str, Any]], digits: int = 5) -> None:
         self.columns, self.digits = list(dict.fromkeys(name for row in rows for name in row)), digits
-        self.cells = [[row.get(name) for name in self.columns] for row in rows]
+        self.cells: list[list[Any]] = [[row.get(name) for name in self.columns] for row in rows]
+        self.rows: list[list[Any]] = [self.columns, *self.cells]
         self.numeric = [
             all(cell is None or (isinstance(cell, numbers.Real) and not isinstance(cell, bool)) for cell in column)
             for column in zip(*self.cells)
         ]
 
     def csv(self) -> bytes:
-        return text.csv_bytes([self.columns, *([plain(cell) for cell in row] for row in self.cells)])
+        return text.csv_bytes([plain(cell) for cell in row] for row in self.rows)
 
     def latex(self) -> bytes:
         def written(cell: Any) -> str:
@@ -59,21 +60,21 @@ class Table:
                 return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", shown) + "$"
             return _latex_text(shown)
 
-        head, *body = [" & ".join(map(written, row)) + r" \\" for row in [self.columns, *self.cells]]
+        head, *body = [" & ".join(map(written, row)) + r" \\" for row in self.rows]
         opening = rf"\begin{{tabular}}{{{''.join('lr'[flush] for flush in self.numeric)}}}"
         return "\n".join([opening, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""]).encode()
 
     def markdown(self) -> str:
         def written(cell: Any) -> str:
             if _is_formula(cell):
-                return "$" + sp.latex(cell).replace("|", r"\vert ").replace(r"\frac", r"\dfrac") + "$"
+                return r"$\displaystyle " + sp.latex(cell).replace("|", r"\vert ") + "$"
             return text.markdown(plain(cell, self.digits)) or "–"
 
-        return text.markdown_table([list(map(written, row)) for row in [self.columns, *self.cells]], self.numeric)
+        return text.markdown_table([list(map(written, row)) for row in self.rows], self.numeric)
 
     _repr_markdown_ = markdown
 
     def __repr__(self) -> str:
-        rows = [self.columns, *([plain(cell, self.digits) for cell in row] for row in self.cells)]
+        rows = [[plain(cell, self.digits) for cell in row] for row in self.rows]
         widths = [max(map(len, column)) for column in zip(*rows)]
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

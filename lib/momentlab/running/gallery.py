@@ -30,7 +30,8 @@ def run(jobs: Sequence[Job], out: Path, workers: int | None, store: bool) -> int
                 path = job.notebook.path
                 storage.write_files(path.parent, {path.name: outcome.files[f"{path.stem}.ipynb"]})
 
-    failures = run_all(jobs, workers, None, keep)
+    # The largest notebooks, which are the slowest, go first, so that no core idles at the end.
+    failures = run_all(sorted(jobs, key=lambda job: -len(job.notebook.text)), workers, None, keep)
     for job in jobs:
         if all(job is not failed for failed, _ in failures):
             claims = _claims(out / job.notebook.stem)
