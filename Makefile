@@ -1,0 +1,39 @@
+PYTHON ?= python3
+PY := .venv/bin/python
+
+.PHONY: figures notebooks lab test lint bench
+
+figures: .venv/.base  ## run every notebook, and fill figures/
+	$(PY) -m momentlab run
+
+notebooks: .venv/.base  ## the same, and refresh the outputs stored in notebooks/
+	$(PY) -m momentlab run --store
+
+lab: .venv/.lab
+	JUPYTER_PREFER_ENV_PATH=1 $(PY) -m jupyterlab notebooks/00-start-here.ipynb --ServerApp.root_dir=.
+
+test: .venv/.test .venv/.cluster
+	$(PY) -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/.test
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+bench: .venv/.bench
+	$(PY) -m benchmarks
+
+$(PY):
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml constraints.txt | $(PY)
+	$(PY) -m pip install -q -c constraints.txt -e .
+	@touch $@
+
+# One stamp for each optional extra in pyproject.toml.
+.venv/.lab .venv/.test .venv/.cluster .venv/.bench: .venv/.%: .venv/.base
+	$(PY) -m pip install -q -c constraints.txt -e '.[$*]'
+	@touch $@
+
+.NOTPARALLEL:

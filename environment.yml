@@ -1,0 +1,33 @@
+# conda env create -f environment.yml, from this folder. A test keeps it in step with pyproject.toml.
+name: momentlab
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - distributed>=2024.8
+  - filelock>=3.12
+  - hatchling
+  - hypothesis
+  - ipykernel>=6.30
+  - jupyterlab>=4.2
+  - matplotlib>=3.9
+  - mpmath>=1.3
+  - mypy
+  - nbclient>=0.10
+  - nbformat>=5.10
+  - numba>=0.61
+  - numpy>=2.0
+  - papermill>=2.6
+  - psutil
+  - pylatexenc>=2.10
+  - pytest
+  - pytest-xdist
+  - python-flint>=0.8
+  - pyyaml>=6
+  - ruff
+  - scipy>=1.14
+  - sympy>=1.14
+  - tqdm>=4.66
+  - pip
+  - pip:
+      - -e .
