@@ -1,0 +1,65 @@
+"""Run one side of a comparison in a process of its own, so that its time and peak memory are its own."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+Measured = dict[str, Any]
+
+
+@dataclass
+class Row:
+    work: str
+    measured: str
+    target: str = ""
+    met: bool | None = None
+    memory: str = ""
+
+
+def _with_memory(function: Callable[..., Measured], *arguments: Any) -> Measured:
+    result = function(*arguments)
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage would include the parent's peak
+        return {"megabytes": int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10, **result}
+    return {"megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, **result}
+
+
+def apart(function: Callable[..., Measured], *arguments: Any) -> Measured:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_memory, function, *arguments).result()
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> Measured:
+    """The best of so many tries. SymPy's cache is emptied before each, so that none profits from the last."""
+    best = float("inf")
+    for _ in range(repeats):
+        if "sympy" in sys.modules:
+            sys.modules["sympy"].core.cache.clear_cache()
+        began = time.perf_counter()
+        answer = work()
+        best = min(best, time.perf_counter() - began)
+    return {"seconds": best, "answer": answer}
+
+
+def agree(what: str, holds: Any) -> None:
+    if not holds:
+        raise SystemExit(f"The two sides disagree: {what}")
+
+
+def versus(work: str, ours: Measured, peer: Measured, target: float | None, per_event: bool = False) -> Row:
+    mine, theirs = (side["seconds"] / (side["events"] if per_event else 1) for side in (ours, peer))
+    times = (
+        f"{mine * 1e9:.1f} against {theirs * 1e9:.1f} ns an event"
+        if per_event
+        else f"{mine:.3g} against {theirs:.3g} s"
+    )
+    memory = f"{ours['megabytes']:.0f} against {peer['megabytes']:.0f}"
+    if target is None:
+        return Row(work, f"**{theirs / mine:.1f}×** ({times})", memory=memory)
+    return Row(work, f"**{theirs / mine:.1f}×** ({times})", f"{target:g}×", theirs / mine >= target, memory)

@@ -1,0 +1,101 @@
+"""`simulate` beside rebop and GillesPy2, each given mass-action constants, as their docs advise."""
+
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from .harness import Measured, Row, agree, apart, timed, versus
+
+Reaction = tuple[float, list[str], list[str]]
+RING = "ABCDE"
+# name: reactions, start, end time. Each run is long, so that no side is timed on its start-up.
+MODELS: dict[str, tuple[list[Reaction], dict[str, int], float]] = {
+    "SIR, N = 1000": (
+        [(1000, [], ["S"]), (1, ["S"], []), (0.004, ["S", "I"], ["I", "I"]), (2, ["I"], [])],
+        {"S": 500, "I": 250},
+        400,
+    ),
+    "dimerisation": ([(0.001, ["P", "P"], ["D"]), (1, ["D"], ["P", "P"])], {"P": 1000, "D": 1000}, 500),
+    "20 transitions": (
+        [
+            reaction
+            for x, y in zip(RING, RING[1:] + RING[0])
+            for reaction in [(100, [], [x]), (0.5, [x], []), (1, [x], [y]), (0.002, [x, y], [y])]
+        ],
+        dict.fromkeys(RING, 130),
+        700,
+    ),
+}
+RUNS = 112
+
+
+def _momentlab(name: str, threads: int) -> Measured:
+    import momentlab as ml
+
+    reactions, start, t_end = MODELS[name]
+    transitions = []
+    for j, (_, left, right) in enumerate(reactions):
+        factors = [f"({x} - {left[:k].count(x)})" for k, x in enumerate(left)]
+        transitions.append(f"{' + '.join(left)} -> {' + '.join(right)} @ {' * '.join([f'k{j}', *factors])}")
+    model = ml.Model(transitions, {f"k{j}": reaction[0] for j, reaction in enumerate(reactions)})
+    simulate = ml.simulate
+    compiling = timed(lambda: simulate(model, start, [0], 1))["seconds"]
+    again = timed(lambda: simulate(model.with_parameters(k0=0.123), start, [0], 1))["seconds"]
+    result = timed(lambda: simulate(model, start, [t_end], RUNS, seed=1, threads=threads), 3)
+    last = np.array([result["answer"].counts(x)[:, -1] for x in start]).T
+    return result | {"answer": last, "events": result["answer"].events, "compiling": compiling, "again": again}
+
+
+def _rebop(name: str) -> Measured:
+    import rebop
+
+    reactions, start, t_end = MODELS[name]
+    system, rng = rebop.Gillespie(), np.random.default_rng(1)
+    for reaction in reactions:
+        system.add_reaction(*reaction)
+
+    def work(runs: int, sparse: bool) -> np.ndarray:
+        results = [system.run(start, t_end, 1, rng=rng, sparse=sparse) for _ in range(runs)]
+        return np.array([[result[x].values[-1] for x in start] for result in results])
+
+    sparse = min([False, True], key=lambda choice: timed(lambda: work(2, choice), 2)["seconds"])
+    return timed(lambda: work(RUNS, sparse), 2)
+
+
+def _gillespy(name: str) -> Measured:
+    import gillespy2
+
+    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"  # it looks for scons there
+    reactions, start, t_end = MODELS[name]
+    model = gillespy2.Model()
+    model.add_species([gillespy2.Species(name=x, initial_value=count) for x, count in start.items()])
+    for j, (constant, left, right) in enumerate(reactions):
+        model.add_parameter(gillespy2.Parameter(name=f"k{j}", expression=constant))
+        sides = [{x: side.count(x) for x in side} for side in (left, right)]
+        model.add_reaction(gillespy2.Reaction(name=f"r{j}", reactants=sides[0], products=sides[1], rate=f"k{j}"))
+    model.timespan(gillespy2.TimeSpan([0, t_end]))
+    solver = gillespy2.SSACSolver(model=model)  # compiles, outside the timing
+    result = timed(lambda: solver.run(number_of_trajectories=RUNS, seed=1))
+    return result | {"answer": np.array([[run[x][-1] for x in start] for run in result["answer"]])}
+
+
+def rows() -> Iterator[Row]:
+    for name in MODELS:
+        one, two = apart(_momentlab, name, 1), apart(_momentlab, name, 2)
+        agree(f"{name} on one thread and on two", (one["answer"] == two["answer"]).all() and one["events"] >= 1e8)
+        # The peers do not count their events. They simulate the same process, so they take as many.
+        rebop, gillespy = (apart(peer, name) | {"events": one["events"]} for peer in (_rebop, _gillespy))
+        for peer in (rebop, gillespy):
+            error = np.sqrt((one["answer"].var(axis=0) + peer["answer"].var(axis=0)) / RUNS)
+            agree(
+                f"the means of {name}",
+                (abs(one["answer"].mean(axis=0) - peer["answer"].mean(axis=0)) < 4.5 * error).all(),
+            )
+        yield versus(f"`simulate`, {name}, one thread; rebop", one, rebop, 1.5, per_event=True)
+        yield versus("the same on two threads; rebop", two, rebop, 2.7, per_event=True)
+        yield versus("the same on one thread; GillesPy2", one, gillespy, None, per_event=True)
+        measured = f"{one['compiling']:.1f} s, then {one['again']:.3f} s at new values"
+        yield Row("compiling it", measured, "3 s, once", one["compiling"] < 3 and one["again"] < 0.1)
