@@ -77,7 +77,7 @@ def _covariance(model: Model, lattice: Lattice, centre: np.ndarray) -> np.ndarra
 def long_run_window(
     model: Model, lattice: Lattice, start: np.ndarray, survival: Survival, tolerance: float
 ) -> tuple[Window, np.ndarray]:
-    """A first window for the long run, and states in it from which to explore."""
+    """A first window for the long run, and a state in it from which to explore."""
     found, radius = attractors(model, lattice, start, survival), np.sqrt(-2.15 * np.log(tolerance))
     points = np.hstack(found or [start[:, None]])[lattice.free]
     covariance = _covariance(model, lattice, found[0]) if found and points.shape[1] == 1 else None
@@ -86,18 +86,14 @@ def long_run_window(
     reach = radius * deviation * (1 + radius * deviation / (4 * np.maximum(points, radius * deviation / 4)))
     ends = np.hstack([points - radius * deviation, points + reach])
     whole = Window.holding(np.hstack([ends, start[lattice.free, None]]), 2)
-    if whole.volume <= SMALL:
+    seed = lattice.nearest(start, np.ceil(points[:, :1]))
+    possible = ((seed >= 0) & (seed <= model._ceilings[:, None])).all() and survival.holds(seed)[0]
+    if whole.volume <= SMALL or covariance is None or not possible:
         return whole, start[:, None]
-    seeds = np.hstack([lattice.nearest(start, np.ceil(p[lattice.free, -1:])) for p in found] or [start[:, None]])
-    seeds = seeds[:, ((seeds >= 0) & (seeds <= model._ceilings[:, None])).all(axis=0) & survival.holds(seeds)]
-    if not seeds.size:
-        return whole, start[:, None]
-    if covariance is None:
-        return Window.holding(ends, 2), seeds
     whiten, root = np.linalg.inv(np.linalg.cholesky(covariance)), np.sqrt(points + 1)
 
     def distance(counts: np.ndarray) -> np.ndarray:
         offsets = counts - points, 2 * root * (np.sqrt(counts + 1) - root)
         return np.minimum(*(np.linalg.norm(whiten @ offset, axis=0) for offset in offsets))
 
-    return Window.holding(ends, 2, distance=distance, radius=radius), seeds
+    return Window.holding(ends, 2, distance=distance, radius=radius), seed

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.integrate import LSODA
+from scipy.integrate import LSODA, Radau
 from scipy.optimize import bisect
 
 from .. import limits
@@ -105,9 +105,9 @@ def _integrate(
         slack = 1e-8 * np.resize(1 + abs(y[:count]), len(watched) + count)
         return np.concatenate([y[watched], model._ceilings - y[:count]]) + slack
 
-    time, scale, solver = 0.0, np.zeros(count), None
+    time, scale, solver, earlier = 0.0, np.zeros(count), None, state
     with progress("integrating", times[-1]) as bar:
-        for _ in range(limits.ODE_STEPS):
+        for step in range(1, limits.ODE_STEPS):
             if time >= times[-1]:
                 return None
             # A cumulant's natural size is a product of standard deviations: restart when they have moved.
@@ -116,6 +116,10 @@ def _integrate(
                 scale = deviations
                 floor = 0.01 * TOLERANCE * np.prod((scale * np.sqrt(2)) ** powers, axis=1)
                 solver = LSODA(slope, time, state, times[-1], rtol=TOLERANCE, atol=floor)
+            if step % 200 == 0:  # at rest, LSODA may never notice that it could take long implicit steps
+                if isinstance(solver, LSODA) and np.allclose(state, earlier, rtol=1e-7, atol=1e4 * floor):
+                    solver = Radau(slope, time, state, times[-1], rtol=TOLERANCE, atol=100 * floor)
+                earlier = state
             try:
                 solver.step()
             except (ArithmeticError, ValueError, TypeError):
