@@ -1,0 +1,148 @@
+import contextlib
+import json
+import os
+import shutil
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+from commands import MOMENTLAB, background, column, gone, momentlab, started, table, toy, wait_until
+from distributed import Client
+
+from momentlab.running.sweep import _finished
+
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (spaced := tmp_path / "with {odd} spaces").mkdir()
+    return spaced
+
+
+def sweep(folder, grid, out="out"):
+    (folder / "grid.yaml").write_text(grid, encoding="utf-8")
+    return ["sweep", folder / "toy.ipynb", "-f", folder / "grid.yaml", "--out", folder / out, "-j", 2]
+
+
+def snapshot(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_failed_run_names_its_cell_and_leaves_the_earlier_results(folder):
+    notebook = toy(folder)
+    momentlab("run", notebook, "-p", "x", 3, "-p", "sizes", "100,200", cwd=folder)
+    assert column(folder / "results/toy/squares.csv", "total") == [300] and not (folder / "figures").exists()
+    before = snapshot(folder / "results")
+    assert "toy failed: cell 2 (import csv" in momentlab("run", notebook, "-p", "x", "-1", cwd=folder, status=1)
+    assert snapshot(folder / "results") == before
+
+
+def test_the_kernel_is_the_environments_own(folder):
+    (spec := folder / "jupyter/kernels/python3").mkdir(parents=True)
+    (spec / "kernel.json").write_text(json.dumps({"argv": ["false"], "display_name": "Other", "language": "python"}))
+    notebook = toy(folder, f"import sys\nassert sys.prefix == {sys.prefix!r} and os.environ['MOMENTLAB_THREADS']")
+    momentlab("run", notebook, cwd=folder, env=os.environ | {"JUPYTER_PATH": str(folder / "jupyter")})
+    assert len(started(folder)) == 1
+
+
+def test_a_sweep_gathers_resumes_and_never_serves_an_old_run(folder):
+    toy(folder)
+    command, out = sweep(folder, "x: [2, -1, 3]\nname: '=1+1, \"α\"'"), folder / "out"
+    assert "x=-1" in momentlab(*command, status=1).split("failed:")[0].splitlines()[-1]
+    rows = table(out / "squares.csv")
+    assert [(row["x"], row["square"], row["name"]) for row in rows] == [(x, y, '\'=1+1, "α"') for x, y in ("24", "39")]
+    assert [row["status"] for row in table(out / "runs.csv")] == ["done", "failed", "done"]
+    record = json.loads((out / "runs" / rows[0]["run"] / "run.json").read_bytes())
+    assert (record["format"], record["seed"], record["parameters"]["x"]) == (1, 7, 2) and "numpy" in record["versions"]
+    assert "x = 2" in (out / "runs" / rows[0]["run"] / "toy.ipynb").read_text(encoding="utf-8")
+
+    (out / "runs" / rows[1]["run"] / "squares.csv").write_text("x,square\n3,")  # cut short
+    momentlab(*command, status=1)
+    assert sorted(x for x, _ in started(folder)[3:]) == [-1, 3] and column(out / "squares.csv", "square") == [4, 9]
+
+    momentlab(*sweep(folder, "x: [2]\nname: other"))
+    toy(folder, "# changed")
+    momentlab(*sweep(folder, "x: [2]\nname: other"))
+    assert len(started(folder)) == 7 and len(list((out / "runs").iterdir())) == 4
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_an_interrupted_sweep_leaves_no_kernel_and_does_only_what_is_missing(folder, stop):
+    toy(folder)
+    command = sweep(folder, "x: [1, 2]")
+    (folder / "hold-2").touch()
+    with background(*MOMENTLAB, *command) as process:
+        wait_until(lambda: len(started(folder)) == 2 and list(folder.glob("out/runs/*")))
+        assert "Another sweep is using" in momentlab(*command, status=2)
+        process.send_signal(stop)
+        assert process.wait(120) == (-9 if stop == signal.SIGKILL else 130)
+    wait_until(lambda: all(gone(pid) for _, pid in started(folder)))
+    (folder / "hold-2").unlink()
+    momentlab(*command)
+    assert [x for x, _ in started(folder)[2:]] == [2] and column(folder / "out/squares.csv", "square") == [1, 4]
+
+
+def test_a_time_out_or_a_dead_kernel_fails_one_run(folder):
+    toy(folder, "if x == 3:\n    os._exit(1)")
+    (folder / "hold-2").touch()
+    assert "timed out after 3 s" in momentlab(*sweep(folder, "x: [2]"), "--timeout", 3, status=1)
+    assert "(x=3) failed: DeadKernelError" in momentlab(*sweep(folder, "x: [3, 4]"), status=1)
+    assert column(folder / "out/squares.csv", "square") == [16] and all(gone(pid) for _, pid in started(folder))
+
+
+def test_a_whole_grid_is_checked_before_any_run(folder):
+    toy(folder)
+    assert "x must be a number, not 'two'" in momentlab(*sweep(folder, "x: [1, two]"), status=2)
+    assert not started(folder) and not (folder / "out").exists()
+
+
+def test_a_folder_in_format_1_still_opens_and_a_later_format_is_refused(folder):
+    shutil.copytree(STORED / "sweep-format-1", folder / "out")
+    toy(folder)
+    (old,) = (folder / "out/runs").iterdir()
+    before = snapshot(old)
+    momentlab(*sweep(folder, "x: [5]"))
+    assert _finished(old) and snapshot(old) == before
+    (folder / "out/sweep.json").write_text('{"format": 2}')
+    assert "from a later momentlab" in momentlab(*sweep(folder, "x: [5]"), status=2)
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_results(folder):
+    toy(folder)
+    dask, address_file = [sys.executable, "-m", "dask"], folder / "scheduler.json"
+    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(background(*dask, "scheduler", "--port", 0, *loopback, "--scheduler-file", address_file))
+        wait_until(lambda: address_file.exists() and address_file.read_text().endswith("}"))
+        address, workers = json.loads(address_file.read_text())["address"], []
+        for name in "ab":
+            (folder / name).mkdir()
+            command = [*dask, "worker", address, *loopback, "--nthreads", 1, "--no-nanny"]
+            workers.append(stack.enter_context(background(*command, cwd=folder / name)))
+        with Client(address) as client:
+            client.wait_for_workers(2, timeout=180)
+
+        # The client's notebook is gone once the sweep has begun, so the workers cannot be reading it.
+        (private := folder / "client").mkdir()
+        shutil.copy(folder / "toy.ipynb", private)
+        holds = [folder / f"hold-{x}" for x in range(1, 6)]
+        for hold in holds:
+            hold.touch()
+        command = [*MOMENTLAB, *sweep(private, "x: [1, 2, 3, 4]", folder / "remote"), "--scheduler", address]
+        process = stack.enter_context(background(*command))
+        wait_until(lambda: len(started(folder)) == 2)
+        shutil.rmtree(private)
+        workers[0].kill()
+        wait_until(lambda: any(gone(pid) for _, pid in started(folder)))
+        for hold in holds[:4]:
+            hold.unlink()
+        assert process.wait(180) == 0 and len(started(folder)) == 5
+
+        process = stack.enter_context(background(*MOMENTLAB, *sweep(folder, "x: [5]", "cut"), "--scheduler", address))
+        wait_until(lambda: len(started(folder)) == 6)
+        process.kill()
+        wait_until(lambda: all(gone(pid) for _, pid in started(folder)))
+    momentlab(*sweep(folder, "x: [1, 2, 3, 4]", "local"))
+    assert snapshot(folder / "remote") == snapshot(folder / "local")

@@ -1,0 +1,120 @@
+"""The docs, the packaging and the layout."""
+
+import ast
+import doctest
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+import zipfile
+from urllib.parse import unquote
+
+import pytest
+import yaml
+from commands import ROOT, claims, momentlab, table
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+import momentlab as ml
+from momentlab.running import gallery, notebooks
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/reference.md"])
+def test_the_examples_in_the_docs_run(page):
+    failed, tried = doctest.testfile(str(ROOT / page), module_relative=False, encoding="utf-8")
+    assert tried and not failed
+
+
+def test_the_sweep_in_the_docs_runs(tmp_path):
+    page = (ROOT / "docs/batches.md").read_text(encoding="utf-8")
+    assert yaml.safe_load(page.split("```yaml")[1].split("```")[0]) == yaml.safe_load(
+        (ROOT / "examples/sweep.yaml").read_text()
+    )
+    momentlab("copy", tmp_path)
+    momentlab(*shlex.split(re.search(r"\$ momentlab (.*)", page)[1]), cwd=tmp_path)
+    means = [
+        row for row in table(tmp_path / "results/logistic/table-1.csv") if (row["N"], row["cumulant"]) == ("1000", "1")
+    ]
+    assert len(means) == 6
+    for row in means:
+        R0, alpha2 = float(row["R0"]), float(row["alpha2"])
+        assert float(row["value"]) == pytest.approx(1000 * (R0 - 1) / (R0 + alpha2), abs=2)
+    (tmp_path / "00-start-here.ipynb").write_text("edited")
+    assert "nothing was copied" in momentlab("copy", tmp_path, status=2)
+
+
+def test_links_lead_somewhere():
+    texts = {page: page.read_text(encoding="utf-8") for page in [*PAGES, *(ROOT / "figures").rglob("README.md")]}
+    texts |= {notebook.path: "\n".join(notebook.sources) for notebook in notebooks.bundled()}
+    links = [
+        (page, link) for page, text in texts.items() for link in re.findall(r"\]\(([\w./%-]+\.\w+)(?:#[\w-]+)?\)", text)
+    ]
+    assert (
+        len(links) > 100 and [(page, link) for page, link in links if not (page.parent / unquote(link)).exists()] == []
+    )
+
+
+def test_the_gallery_and_the_readme_have_the_present_score():
+    assert (ROOT / "figures/README.md").read_text(encoding="utf-8") == gallery.gallery(ROOT / "figures")
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    for folder in sorted((ROOT / "figures").glob("0[1-5]-*")):
+        (row,) = [line for line in readme.splitlines() if line.startswith("|") and folder.name in line]
+        assert row.endswith("| {} | {} | {} |".format(*gallery._score(claims(folder))))
+
+
+def test_the_environments_are_in_step():
+    extras = PROJECT["optional-dependencies"]
+    wanted = [*PROJECT["dependencies"], *extras["lab"], *extras["cluster"], *extras["test"]]
+    *named, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    assert sorted(named) == sorted([*wanted, "pip", f"python{PROJECT['requires-python']}"]) and pip == {"pip": ["-e ."]}
+    lines = (ROOT / "constraints.txt").read_text().splitlines()[1:]
+    pins = {canonicalize_name(name): version for name, version in (line.split("==") for line in lines)}
+    assert all(pins[need.name] in need.specifier for need in map(Requirement, wanted + extras["bench"]))
+    assert PROJECT["version"] == ml.__version__ == yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"]
+
+
+def test_importing_and_asking_for_help_load_nothing_heavy():
+    script = "import sys, momentlab.cli; momentlab.cli.main(['list']); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert "yaml" in loaded and not {"numpy", "sympy", "papermill", "matplotlib"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    "layer, forbidden",
+    [
+        ("core", {"methods", "report", "running", "matplotlib", "papermill", "storage"}),
+        ("methods", {"report", "running", "matplotlib", "papermill", "storage"}),
+        ("report", {"core", "methods", "running", "papermill"}),
+        ("running", {"core", "methods", "report", "numpy", "sympy", "matplotlib"}),
+    ],
+)
+def test_imports_point_one_way(layer, forbidden):
+    imported = set()
+    for path in (ROOT / "lib/momentlab" / layer).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                modules = [node.module] if getattr(node, "module", None) else [alias.name for alias in node.names]
+                imported |= {module.split(".")[0] for module in modules}
+    assert "errors" in imported and not imported & forbidden
+
+
+def test_a_wheel_works_away_from_the_checkout(tmp_path):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
+    site = tmp_path / "some where"
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
+    shutil.move(
+        site / "momentlab/bundled/notebooks/04-power-law-logistic.ipynb",
+        site / "momentlab/bundled/notebooks/09-moved.ipynb",
+    )
+    assert "19 reproduced" in momentlab("run", "09", **options)
+    momentlab("copy", "mine", **options)
+    assert (tmp_path / "figures/09-moved/errors.png").exists() and (
+        tmp_path / "mine/examples/dimerisation.yaml"
+    ).exists()
