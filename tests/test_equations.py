@@ -169,6 +169,12 @@ def test_steady_states_are_the_roots_of_nasells_quartic():
     assert [state.stable for state in states] == [True, False, False, False]
 
 
+def test_a_tiny_steady_state_keeps_its_sign():
+    fragile = ml.Model(["x -> 2 x @ x - 0.2 * x^2", "x -> 0 @ 0.8 * x"])
+    eighth, ninth = (ml.moment_equations(fragile, n).close("derivative-matching").steady_states()[0] for n in (8, 9))
+    assert -1e-200 < ninth.mean("x") < 0 < eighth.mean("x") < 1e-80
+
+
 @given(st.lists(st.integers(-6, 6), min_size=6, max_size=6).filter(all))
 def test_elimination_finds_every_real_root(c):
     x, y = sp.symbols("x y")

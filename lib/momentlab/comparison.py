@@ -54,6 +54,7 @@ class Comparison:
 
     Methods are ranked by their worst quantity. `values` holds the means and variances themselves,
     `left_out` gives a reason for each method that is missing, and `table` has the errors as rows.
+    `standard_errors` are the simulation's, by quantity, and `truncation_error` is the exact answer's.
     """
 
     def __init__(self, contest: Contest) -> None:
@@ -64,6 +65,9 @@ class Comparison:
             method: dict(zip(names, rows if self.times is not None else rows[:, 0].tolist()))
             for method, rows in contest.values.items()
         }
+        self.truncation_error, self.standard_errors = contest.truncation_error, {}
+        if contest.noise is not None:
+            self.standard_errors = dict(zip(names, contest.noise if self.times is not None else contest.noise[:, 0]))
         truth = contest.values[self.reference]
         scale = abs(truth).max(axis=1)
         scale[scale < FLOOR] = 1  # a quantity that is always zero is judged by its absolute error

@@ -15,6 +15,7 @@ from ..errors import ClosureWarning, ModelError, TooLarge
 from .asymptotics import asymptotics
 from .closures import CLOSURES
 from .deterministic import attractors, relaxation_time
+from .distributions import Distribution
 from .equations import cumulant_equations
 from .long_run import quasi_stationary, stationary
 from .simulation import simulate
@@ -41,15 +42,17 @@ class Contest:
         self.values: dict[str, Values2D] = {}
         self.left_out: dict[str, str] = {}
         self.noise: Values2D | None = None  # the simulation's standard errors
+        self.truncation_error: float | None = None
         start = model._start(initial)
         try:
             if times is not None:
-                exact: Result = transient(model, initial, times, extinct, max_states=max_states)
+                exact: Distribution = transient(model, initial, times, extinct, max_states=max_states)
             elif extinct:
                 exact = quasi_stationary(model, extinct, initial, max_states=max_states)
             else:
                 exact = stationary(model, initial, max_states=max_states)
             self.reference, self.values["exact"] = "exact", self._read(exact)
+            self.truncation_error = float(np.max(exact.truncation_error))
         except TooLarge as error:
             self.reference, self.left_out["exact"] = "simulation", str(error).removesuffix(" Use simulate.")
         if times is None:  # methods that step through time start near the end, and run until they forget it

@@ -19,7 +19,8 @@ def moment_equations(model: Model, order: int, taylor: int | None = None) -> "Eq
     """Differential equations for every raw moment up to `order`.
 
     They are exact for polynomial rates. Any other rate is replaced by its Taylor polynomial about the
-    mean, of degree `taylor` (by default the order, and at least 2). Limits on counts play no part.
+    mean, of degree `taylor`. The default, 2 * order - 2 and at least 2, is the least at which cutting the
+    series costs no more, at large counts, than closing does. Limits on counts play no part.
     """
     return Equations(model, order, taylor, "moment")
 
@@ -76,7 +77,9 @@ class Equations(_System):
     def __init__(self, model: Model, order: int, taylor: int | None, basis: str) -> None:
         self.model, self.basis = model, basis
         self.order = inputs.whole(order, "order", 1, limits.ORDER)
-        self._taylor = max(self.order, 2) if taylor is None else inputs.whole(taylor, "taylor", 1, limits.ORDER)
+        self._taylor = (
+            max(2 * self.order - 2, 2) if taylor is None else inputs.whole(taylor, "taylor", 1, 2 * limits.ORDER)
+        )
         # Whether x^s is a polynomial depends on s, so exponents get their values now and the rest later.
         powers = [node for rate in model.rates for node in rate.atoms(sp.Pow) if node.base.has(*model.symbols)]
         early = {k: v for k, v in model._values.items() if any(node.exp.has(k) for node in powers)}

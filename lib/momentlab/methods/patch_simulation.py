@@ -16,7 +16,7 @@ from numba import uint64
 
 from ..core.work import in_threads
 from ..errors import TooLarge
-from .random import bits, streams, uniform
+from .random import bits, scaled, streams
 
 OFFERS = 1e12  # the most that a simulation may take, about an hour
 
@@ -49,19 +49,19 @@ def _offer(x: np.ndarray, cuts: np.ndarray, offers: int, seed: np.ndarray) -> tu
     A random integer below cuts[count, 0] is a disturbance; below the next, a birth that migrates; and below
     the last, a birth that stays. Comparing by sign bits leaves the processor no branch to mispredict.
     """
-    state, events, patches, made, outgrown = (seed[0], seed[1], seed[2], seed[3]), 0, len(x), 0, False
+    state, events, patches, made, outgrown = (seed[0], seed[1], seed[2], seed[3]), 0, uint64(len(x)), 0, False
     while made < offers and not outgrown:
-        place, state = uniform(state)
+        place, state = bits(state)
         word, state = bits(state)
-        u, i = np.int64(word >> uint64(2)), np.int64(place * patches)
-        j = uint64(np.int64((place * patches - i) * patches))  # from the digits that i did not use
-        count = x[uint64(i)]
+        u, i = np.int64(word >> uint64(2)), scaled(place, patches)
+        j = scaled(place * patches, patches)  # from the digits that i did not use
+        count = x[i]
         cleared, left, any_event = (u - cuts[count, 0]) >> 63, (u - cuts[count, 1]) >> 63, (u - cuts[count, 2]) >> 63
-        x[uint64(i)] = (count + left - any_event) & ~cleared  # each of the three is -1 or 0
+        x[i] = (count + left - any_event) & ~cleared  # each of the three is -1 or 0
         x[j] += cleared - left
         events -= any_event
         made += 1
-        outgrown = max(x[uint64(i)], x[j]) == len(cuts)
+        outgrown = max(x[i], x[j]) == len(cuts)
     seed[0], seed[1], seed[2], seed[3] = state
     return made, events, outgrown
 

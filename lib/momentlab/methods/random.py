@@ -6,6 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba import uint64
+from numba.extending import intrinsic
 
 from ..core.inputs import whole
 
@@ -31,6 +32,18 @@ def uniform(state: State) -> tuple[float, State]:
     """In [0, 1)."""
     word, state = bits(state)
     return np.int64(word >> uint64(11)) * 2.0**-53, state
+
+
+@intrinsic
+def scaled(typing_context: Any, word: Any, n: Any) -> Any:
+    """floor(word * n / 2^64), which makes 64 random bits an integer below n."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        wide = type(arguments[0].type)(128)
+        product = builder.mul(*(builder.zext(value, wide) for value in arguments))
+        return builder.trunc(builder.lshr(product, wide(64)), arguments[0].type)
+
+    return uint64(uint64, uint64), generate
 
 
 def _ziggurat() -> np.ndarray:

@@ -125,7 +125,7 @@ def _real_roots(poly: Any, v: int, point: Point) -> list[Any]:
 def _distinct(points: Iterable[Point]) -> list[Point]:
     kept: list[Point] = []
     for point in points:
-        if not any(all(mp.almosteq(a, b, 1e-20, 1e-30) for a, b in zip(point, other)) for other in kept):
+        if not any(all(mp.almosteq(a, b, 1e-20, 0) for a, b in zip(point, other)) for other in kept):
             kept.append(point)
     return kept
 

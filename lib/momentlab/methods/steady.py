@@ -95,6 +95,7 @@ def steady_states(
     for point in sorted(points, reverse=True):
         values = roots.eigenvalues(function, point)
         moving = np.sort(np.argsort(abs(values))[len(conserved) :])  # each conserved quantity adds a zero
-        cumulants = {index: roots.mp.chop(value, 1e-80) for index, value in as_cumulants(point).items()}
+        noise = {index: 1e-120 * abs(value) for index, value in zip(indices, point)}  # left by cancelling moments
+        cumulants = {index: value * (abs(value) > noise[index]) for index, value in as_cumulants(point).items()}
         states.append(SteadyState(model, closure, cumulants, values[moving]))
     return states
