@@ -19,7 +19,7 @@ def sis(R0, N):
 
 
 def dense_generator(model, box, alive=lambda state: True):
-    """States up to `box`, and the matrix Q[to, from]. A jump out of the box is dropped, and one to a dead state kills."""
+    """States up to `box`, and Q[to, from]. A jump out of the box is dropped, and one to a dead state kills."""
     values = {sp.Symbol(name): value for name, value in model.parameters.items()}
     rates = [sp.lambdify(model.symbols, rate.subs(values), dummify=True) for rate in model.rates]
     states = [state for state in itertools.product(*(range(top + 1) for top in box)) if alive(state)]

@@ -19,7 +19,7 @@ from momentlab.running import files, notebooks
         ("100,200", "integers", [100, 200]),
         ("100,200", "numbers", [100, 200]),
         ("5,15", "integers", [5, 15]),
-        ("1e2 2e2", "integers", [100, 200]),
+        ("1e2; 2e2", "integers", [100, 200]),
         ("0.1, 1/4", "numbers", [0.1, 0.25]),
         (100, "integers", [100]),
         ("0,1,2", "numbers", [0, 1, 2]),
@@ -95,7 +95,7 @@ def grid(tmp_path, name, text, notebook="02"):
     [
         'R0,alpha2,N_values\n2.5,0,"100,200"\n3,,50\n',
         "\ufeffR0;α2;N_values;\r\n2,5;0;[100, 200];\r\n;;;\r\n3,00;;50;\r\n",
-        "sep=;\nR0;alpha2;N_values\n2,5;0;100 200\n3;1;50\n",
+        "sep=;\nR0;alpha2;N_values\n2.5;0;100, 200\n3;1;50\n",
         "R0\talpha2\tN_values\n2,5\t0\t100, 200\n\n3\t1\t5e1\n",
     ],
 )
@@ -114,6 +114,9 @@ def test_rows_as_spreadsheets_save_them(tmp_path, text):
         ("RO\n2\n", "line 1.*'RO'"),
         ('R0,alpha2\n"2,5",1\n', "ambiguous"),
         ("R0\n", "a row for each"),
+        ("R0,alpha2\n#DIV/0!,1\n2,1\n", "R0 must be a number"),
+        ("R0,N_values\n2,2 500\n", "N_values must be a number"),
+        ("R0;alpha2\n4.125;0,5\n", "thousands"),
     ],
 )
 def test_doubtful_rows_are_refused(tmp_path, text, words):

@@ -84,7 +84,7 @@ def _items(name: str, value: Any, kind: str) -> list[Any]:
                     f"{name}: {text!r} is ambiguous. Write a list in brackets, as in [1, 5], and a number with a "
                     "decimal point and no comma, as in 1.5 or 1000."
                 )
-            value = re.split(r"\s*[,;]\s*" if re.search("[,;]", text) else r"\s+(?![\s/])(?<!/\s)", text)
+            value = re.split("[,;]", text)
     items = list(value) if hasattr(value, "__iter__") and not isinstance(value, str | Mapping) else [value]
     if not items:
         raise ModelError(f"{name} needs at least one value.")

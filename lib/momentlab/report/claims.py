@@ -35,6 +35,7 @@ class Claims:
 
     def __init__(self) -> None:
         self.claims: list[dict[str, Any]] = []
+        self._rows: list[dict[str, Any]] = []  # the same, for reading
         self._shown = 0
 
     def claim(
@@ -54,6 +55,11 @@ class Claims:
                 f"{where}: the verdict is '{verdict}', where the notebook expects '{expect}'. "
                 f"Published: {plain(published)}. Computed: {plain(computed)}."
             )
+        sides = {"published": published, "computed": computed}
+        if any(isinstance(side, sp.Basic | sp.MatrixBase | list) and len(str(side)) > 32 for side in sides.values()):
+            long = "the same" if verdict == "reproduced" else "another"  # claims.json has them in full
+            sides = {"published": "a formula", "computed": computed if isinstance(computed, str) else long}
+        self._rows.append({"where": where, **sides, "verdict": verdict})
         computed = float(plain(computed)) if isinstance(computed, float | np.floating) else plain(computed)
         self.claims.append(
             {"where": where, "published": plain(published), "computed": computed, "verdict": verdict, "note": note}
@@ -76,8 +82,10 @@ class Claims:
         """The verdicts since this was last called, in a few lines of Markdown."""
         claims, self._shown = self.claims[self._shown :], len(self.claims)
         good = [claim["where"] for claim in claims if claim["verdict"] == "reproduced"]
-        places = Counter(where.split(",")[0] for where in good)
-        names = good if len(good) <= 6 else [f"{place} ({n} claims)" if n > 1 else place for place, n in places.items()]
+        places: dict[str, list[str]] = {}
+        for where in good:
+            places.setdefault(where if len(good) <= 6 else where.split(",")[0], []).append(where)
+        names = [f"{len(group)} claims of {place}" if group[1:] else group[0] for place, group in places.items()]
         lines = [f"**Reproduced:** {text.markdown('; '.join(names))}."] if good else []
         for claim in claims:
             if claim["verdict"] != "reproduced":
@@ -87,17 +95,9 @@ class Claims:
         return "\n>\n".join(f"> {line}" for line in lines)
 
     def _summary(self) -> str:
-        """Every claim, in Markdown. A long formula is left to claims.json."""
-
-        def brief(claim: dict[str, Any], side: str) -> Any:
-            value = claim[side]
-            if isinstance(value, str) and "*" in value and len(value) > 30:
-                return (
-                    "formula" if side == "published" else "the same" if claim["verdict"] == "reproduced" else "another"
-                )
-            return value
-
-        rows = [{**c, "published": brief(c, "published"), "computed": brief(c, "computed")} for c in self.claims]
+        """Every claim, in Markdown, and then their notes."""
         counts = Counter(claim["verdict"] for claim in self.claims)
         score = ", ".join(f"{verdict}: {counts[verdict]}" for verdict in ("reproduced", "differs", "undetermined"))
-        return f"**{len(rows)} claims** ({score}).\n\n{Table(rows).markdown()}" if rows else ""
+        notes = [f"- **{text.markdown(c['where'])}.** {text.markdown(c['note'])}" for c in self.claims if c["note"]]
+        parts = [f"**{len(self.claims)} claims** ({score}).", Table(self._rows).markdown(), "\n".join(notes)]
+        return "\n\n".join(parts).strip() if self.claims else ""

@@ -14,6 +14,7 @@ from ..parameters import kind_of, parse, unique
 from .notebooks import Notebook
 
 MOST_RUNS = 100_000
+GROUPED = re.compile(r"-?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 
 
 def read_text(path: Path) -> str:
@@ -66,7 +67,7 @@ def read_grid(path: Path, notebook: Notebook) -> list[tuple[str, dict[str, Any]]
 def _read_rows(path: Path, notebook: Notebook) -> list[tuple[str, dict[str, Any]]]:
     text = read_text(path)
     stated = re.match(r'"?sep=(.)"?\n', text)
-    heading = next((line for line in text.splitlines() if re.search(r"\w", line) and line[0] != "#"), "")
+    heading = next((line for line in text.splitlines() if re.search(r"\w", line) and line[:2] != "# "), "")
     # A heading with no separator is one column, in which a bare comma can only be a decimal mark.
     separator = stated[1] if stated else next((mark for mark in ";\t,|" if mark in heading), ";")
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
@@ -74,7 +75,7 @@ def _read_rows(path: Path, notebook: Notebook) -> list[tuple[str, dict[str, Any]
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader][bool(stated) :]
     except csv.Error as error:
         raise ModelError(f"{path}, line {reader.line_num}: {error}.") from None
-    rows = [(line, row) for line, row in rows if any(row) and not row[0].startswith("#")]
+    rows = [(line, row) for line, row in rows if any(row) and not row[0].startswith("# ")]
     if len(rows) < 2:
         raise ModelError(f"{path} needs a heading of parameter names, and then a row for each run.")
     try:
@@ -82,6 +83,10 @@ def _read_rows(path: Path, notebook: Notebook) -> list[tuple[str, dict[str, Any]
         unique([(name, None) for name in names if name])
     except ModelError as error:
         raise ModelError(f"{path}, line {rows[0][0]}: {error}") from None
+    # 4.125 may be thousands, unless another cell shows which mark this file uses for decimals.
+    numbers = [re.fullmatch(r"-?[0-9]+([.,])[0-9]+", cell) for _, row in rows for cell in row]
+    marks = {number[1] for number in numbers if number and not GROUPED.fullmatch(number[0])}
+    mark = marks.pop() if len(marks) == 1 else "," if separator == ";" else "."
     runs, needed = [], max(k + 1 for k, name in enumerate(names) if name)
     for line, row in rows[1:]:
         place = f"{path}, line {line}"
@@ -89,19 +94,17 @@ def _read_rows(path: Path, notebook: Notebook) -> list[tuple[str, dict[str, Any]
             raise ModelError(f"{place} does not have one cell for each heading. Is a comma a decimal mark there?")
         values = {name: cell for name, cell in zip(names, row) if cell}
         if separator != ",":
-            values = {k: _decimal(place, k, v, notebook.rules.get(k, "number"), separator) for k, v in values.items()}
+            values = {k: _decimal(place, k, v, notebook.rules.get(k, "number"), mark) for k, v in values.items()}
         runs.append((place, values))
     return runs
 
 
-def _decimal(place: str, name: str, cell: str, rule: str, separator: str) -> str:
+def _decimal(place: str, name: str, cell: str, rule: str, mark: str) -> str:
     """A cell from a file in which a comma may be the decimal mark, and a point the thousands mark."""
     kind = kind_of(rule)
-    grouped = re.fullmatch(r"-?[1-9][0-9]{0,2}([.,])[0-9]{3}", cell)
-    if grouped and kind not in ("text", "texts"):
-        doubtful = grouped[1] == "." if separator == ";" else grouped[1] == ","
-        if doubtful or kind == "integer":
-            raise ModelError(f"{place}: {name} is {cell!r}, which may be a decimal or thousands. Write it plainly.")
+    grouped = GROUPED.fullmatch(cell)
+    if grouped and kind not in ("text", "texts") and (grouped[1] != mark or kind == "integer"):
+        raise ModelError(f"{place}: {name} is {cell!r}, which may be a decimal or thousands. Write it plainly.")
     is_decimal = re.fullmatch(r"[+-]?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?", cell)
     if is_decimal and (kind in ("number", "numbers", "integer") or re.search(",0+$|[eE]", cell) and not grouped):
         return cell.replace(",", ".")
