@@ -120,3 +120,18 @@ def test_the_number_of_terms():
         series.cumulant(I=6)
     with pytest.raises(ml.ModelError, match="limit is 2,000"):
         ml.asymptotics(SIR, terms=40)
+
+
+@pytest.mark.parametrize("recovery", [52, 1e-4, 1e5])
+def test_the_unit_of_time_does_not_matter(recovery):
+    model = ml.Model(["I -> 2 I @ beta*I*(1 - I/N)", "I -> 0 @ g*I"], {"g": recovery})
+    assert ml.asymptotics(model).coefficients(I=1)[0].subs("beta", 4 * model.parameters["g"]) == sp.Rational(3, 4)
+
+
+def test_plain_numbers_are_shares_of_the_size():
+    assert ml.asymptotics(ml.Model(SIS.transitions, {"R0": 2, "N": 400}, {"I": 400}), terms=1).mean("I") == N / 2
+    binding = ml.Model(["E + S -> C @ E*S/N", "C -> E + S @ C"], {"N": 100})
+    mixed, plain = (ml.asymptotics(binding, initial={"E": E, "S": 50, "C": 0}).mean("C") for E in ("N", 100))
+    assert mixed == plain
+    with pytest.raises(ml.ModelError, match="totals do not grow with N"):
+        ml.asymptotics(binding.with_parameters(N=None), initial={"E": 100, "S": 50, "C": 0})

@@ -173,3 +173,53 @@ def test_a_cumulant_spoiled_by_the_cut_comes_with_a_warning():
 def test_refusals_name_the_cause(call, words):
     with pytest.raises(ml.ModelError, match=words):
         call()
+
+
+def test_species_that_die_out_together_have_no_stationary_distribution():
+    stages = ml.Model(["A -> A + J @ 2*A", "J -> A @ J", "A -> 0 @ A*(0.5 + A/200)", "J -> 0 @ 0.2*J"])
+    with pytest.raises(ml.ModelError, match=r"extinct='A \+ J'"):
+        ml.stationary(stages)
+    assert ml.quasi_stationary(stages, "A + J").mean("A") == pytest.approx(200 * (2 / 1.2 - 0.5), 0.01)
+
+
+def test_a_heavy_tail_is_reported():
+    """The tail goes as x^-4, so the third moment is infinite."""
+    switch = ml.Model(["G -> B @ 3*G", "B -> G @ 3*B", "0 -> X @ 1", "X -> 2 X @ 1.5*G*X", "X -> 0 @ X"])
+    found = ml.stationary(switch, {"G": 1, "B": 0, "X": 0})
+    assert found.mean("G") == pytest.approx(0.5)
+    for question in (found.moment, found.cumulant):
+        with pytest.warns(ml.AccuracyWarning, match="may be infinite"):
+            question(X=3)
+
+
+def test_rare_extinction_keeps_its_digits_over_a_long_time():
+    tau = 10 ** ml.quasi_stationary(sis(2, 200), "I").log10_extinction_time
+    survival = ml.transient(sis(2, 200), {"I": 100}, [1e3, 1e9], "I").survival
+    assert survival[0] - survival[1] == pytest.approx(1e9 / tau, 1e-3)
+    with pytest.warns(ml.AccuracyWarning, match="rounding may have moved"):
+        ml.transient(sis(2, 400), {"I": 1}, [1e9])
+
+
+def test_an_epidemic_with_no_births_ends_on_its_last_case():
+    model = ml.Model(["S + I -> 2 I @ 2*S*I/200", "I -> R @ I"])
+    q = ml.quasi_stationary(model, "I", {"S": 199, "I": 1, "R": 0})
+    assert [q.mean("S"), q.mean("I"), q.log10_extinction_time] == pytest.approx([0, 1, 0], abs=1e-8)
+
+
+def test_a_switch_too_slow_to_resolve_is_not_passed_off():
+    transitions = [f"0 -> {x} @ 4*N / (1 + ({y}/N)^2)" for x, y in ("XY", "YX")] + ["X -> 0 @ X", "Y -> 0 @ Y"]
+    with pytest.warns(ml.AccuracyWarning, match="between its modes"), pytest.raises(ml.ModelError, match="not settle"):
+        ml.stationary(ml.Model(transitions, {"N": 80}))
+
+
+def test_fast_growth_that_uses_something_up_is_no_explosion():
+    virus = ml.Model(["0 -> T @ 100", "T -> 0 @ 0.1*T", "T + V -> 20 V @ 0.0001*T*V", "V -> 0 @ V"])
+    states.check_explosion(virus, np.array([1000, 2000]))
+    with pytest.raises(ml.ModelError, match="explodes"):
+        states.check_explosion(ml.Model(["0 -> X @ X*Y", "0 -> Y @ X*Y"]), np.array([1000, 2000]))
+
+
+def test_prey_that_may_escape_their_predators_are_refused():
+    model = ml.Model(["X -> 2 X @ X", "X + Y -> 2 Y @ X*Y/50", "Y -> 0 @ Y"])
+    with pytest.raises(ml.ModelError, match="beyond the limit"):
+        ml.transient(model, {"X": 50, "Y": 40}, [0, 1, 20])

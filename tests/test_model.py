@@ -176,3 +176,28 @@ def test_things_display_as_mathematics_or_tables():
     assert r"\frac{N}{2} -1 - \frac{6}{N}" in ml.asymptotics(model)._repr_latex_()
     for result in [closed.solve({"I": 9}, [0, 1]), closed.steady_states(), ml.quasi_stationary(model, "I")]:
         assert "<th>variance of I</th>" in result._repr_html_()
+
+
+def test_nought_times_log_nought_is_nought():
+    gompertz = ml.Model(["X -> 2 X @ X * log(20)", "X -> 0 @ X * log(X) + X"])
+    exact, sample = ml.transient(gompertz, {"X": 1}, [2]), ml.simulate(gompertz, {"X": 1}, [2], 5000, seed=1)
+    assert exact.marginal("X")[0, 0] > 0.1
+    assert abs(sample.mean("X") - exact.mean("X")) < 4 * sample.standard_error("X")
+
+
+@pytest.mark.parametrize("text", ["E2 -> 2E1 @ 3E2", "E -> 0 @ E * (2E-1)"])
+def test_an_exponent_that_could_be_a_species_is_refused(text):
+    with pytest.raises(ml.ModelError, match="could be a number, or a multiple of E"):
+        ml.Model([text])
+    assert ml.Model(["E -> 0 @ 2E * 1e-1"]).rates[0] == sp.Symbol("E") / 5
+
+
+def test_steady_states_check_the_rates_too():
+    with pytest.raises(ml.ModelError, match="negative rate.*R0 = -2"):
+        ml.moment_equations(sis(-2, 50), 2).close("normal").steady_states()
+
+
+def test_a_rate_with_no_series_at_the_start_is_blamed_and_not_the_closure():
+    closed = ml.moment_equations(ml.Model(["0 -> X @ 10 / (1 + X^1.5)", "X -> 0 @ X"]), 2).close("normal")
+    with pytest.raises(ml.ModelError, match="no Taylor series at the start, where the mean of X is 0"):
+        closed.solve({"X": 0}, [1])

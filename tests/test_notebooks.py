@@ -17,7 +17,7 @@ NUMBER = re.compile(r"(-?\d+\.\d+(?:e[+-]?\d+)?|-?\d+e[+-]?\d+)")
 # For each paper: the number of claims, and every one that is not reproduced.
 VERDICTS = {
     "01": (
-        58,
+        59,
         {
             "Section 6.1, U",
             "(28c), poisson",
@@ -26,14 +26,15 @@ VERDICTS = {
             "Section 7, a positive steady state for every n",
         },
     ),
-    "02": (60, {"Appendix A, h(n) as it stands"}),
-    "03": (122, {"(5.39) as it stands", "(6.4)"}),
-    "04": (19, set()),
+    "02": (62, {"Appendix A, h(n) as it stands", "Section 3, range of validity"}),
+    "03": (124, {"(5.39) as it stands", "(6.4)"}),
+    "04": (18, set()),
     "05": (
-        20,
+        22,
         {
             "Section 4, the rational birth rate",
             "Section 4, sign of the error at m = 1",
+            "Section 4, growth of the mean",
             *(f"Section 4, error at m = {m}" for m in (1, 0.95, 0.9, 0.85, 0.8)),
         },
     ),

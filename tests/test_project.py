@@ -113,7 +113,7 @@ def test_a_wheel_works_away_from_the_checkout(tmp_path):
         site / "momentlab/bundled/notebooks/04-power-law-logistic.ipynb",
         site / "momentlab/bundled/notebooks/09-moved.ipynb",
     )
-    assert "19 reproduced" in momentlab("run", "09", **options)
+    assert "18 reproduced" in momentlab("run", "09", **options)
     momentlab("copy", "mine", **options)
     assert (tmp_path / "figures/09-moved/errors.png").exists() and (
         tmp_path / "mine/examples/dimerisation.yaml"

@@ -27,6 +27,11 @@ def over(numerator: Any, denominator: Any) -> Any:
     return numerator / (denominator + (numerator == 0) * (denominator == 0))
 
 
+def vanishing(count: Any, rest: Any) -> Any:
+    """A product in which 0 * log(0) is 0, as in Gompertz growth."""
+    return np.where(count == 0, 0, count * rest)
+
+
 class Code:
     """Source text for some expressions in the species, and the constants that it refers to."""
 
@@ -35,7 +40,15 @@ class Code:
         self.constants: list[sp.Expr] = []
         self.sources = [self._write(expression) for expression in expressions]
         arguments = [*self.names.values(), *(f"c{k}" for k in range(len(self.constants)))]
-        scope = {"snap": snap, "over": over, "exp": np.exp, "log": np.log, "min": np.minimum, "max": np.maximum}
+        scope = {
+            "snap": snap,
+            "over": over,
+            "vanishing": vanishing,
+            "exp": np.exp,
+            "log": np.log,
+            "min": np.minimum,
+            "max": np.maximum,
+        }
         self.function = eval(f"lambda {', '.join(arguments)}: [{', '.join(self.sources)}]", scope)
 
     def numbers(self, values: Mapping[sp.Symbol, sp.Expr]) -> list[float]:
@@ -68,6 +81,8 @@ class Code:
         if node.is_Mul:
             constant, rest = node.as_independent(*self.names, as_Add=False)
             factors = sp.Mul.make_args(rest)
+            if node.has(sp.log) and (count := next((f for f in factors if f in self.names), None)):
+                return f"vanishing({self.names[count]}, {self._write(node / count)})"
             below = [1 / f for f in factors if f.is_Pow and f.exp.could_extract_minus_sign()]
             above = [f for f in factors if not (f.is_Pow and f.exp.could_extract_minus_sign())]
             top = " * ".join(map(self._write, above if constant == 1 and above else [constant, *above]))

@@ -1,6 +1,7 @@
 """A model is a list of transitions."""
 
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
@@ -49,6 +50,7 @@ class Model:
         }
         used = set().union(*(part.free_symbols for part in [*self.rates, *self.limits.values()]))
         self._names = sorted(symbol.name for symbol in used - set(self.symbols))
+        self._check_exponents()
         given = _named(parameters, "parameters")
         self.parameters = {k: inputs.exact(v, f"Parameter {k}") for k, v in given.items() if v is not None}
         self._values = {sp.Symbol(name): value for name, value in self.parameters.items()}
@@ -76,6 +78,15 @@ class Model:
                 if meant := closest(name, [other for other in self._names if other not in given]):
                     raise self._point_at(meant, f"{meant} has no value, and {name} is never used: a slip?")
                 warnings.warn(f"Parameter {name} appears in no rate and no limit.", stacklevel=3)
+
+    def _check_exponents(self) -> None:
+        """3E2 is 300, unless E2 is one of the model's names."""
+        for text in self.transitions:
+            for token in parsing.tokens(text, text.index("@")):
+                name = re.search("[eE][0-9]*", token.text) if token.kind == "number" else None
+                if name and name[0] in [*self.species, *self._names]:
+                    message = f"{token.text} could be a number, or a multiple of {name[0]}. Write '*', or plain digits."
+                    raise parsing.pointing(text, token.position, message)
 
     def _point_at(self, name: str, message: str) -> ModelError:
         for text in self.transitions:
@@ -157,6 +168,11 @@ class Model:
                     else f"has the {'negative' if rate[k] < 0 else 'undefined'} rate {rate[k]:.6g}"
                 )
                 hint = " If a count has a ceiling, state it in limits." if rate[k] < 0 and not opening else ""
+                hint += (
+                    " If exp overflows there, write it with the other sign."
+                    * self.rates[j].has(sp.exp)
+                    * (not np.isfinite(rate[k]))
+                )
                 where = f"at {state}{self._quote(self.rates[j])}"
                 raise ModelError(f"{opening}The transition {self.transitions[j]!r} {problem} {where}.{hint}")
 

@@ -1,5 +1,6 @@
 """What a model's transitions imply before anything is solved: conservation laws and extinction."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -39,22 +40,33 @@ class Lattice:
         return ModelError(f"The model conserves {conserved}, so the answer depends on the start: give initial.")
 
 
-def _can_return(model: Model, group: Sequence[int]) -> str | None:
-    """A transition that can bring one of these species back when all are gone."""
-    gone = {model.symbols[i]: 0 for i in group}
+def _can_return(model: Model, group: Sequence[int], absent: Sequence[int]) -> str | None:
+    """A transition that can add to one of this group while all of the `absent` species are gone."""
+    gone = {model.symbols[i]: 0 for i in absent}
     for text, jump, rate in zip(model.transitions, model.jumps, model.rates):
         if any(jump[i] > 0 for i in group) and model._valued(rate).subs(gone) not in (0, sp.nan):
             return text
     return None
 
 
-def can_die_out(model: Model, i: int, start: np.ndarray) -> bool:
-    """Whether species i, present at the start, can be lost for good."""
-    step = math.gcd(*(jump[i] for jump in model.jumps))
-    if not step or not start[i] or start[i] % step or _can_return(model, [i]):
-        return False
-    last_ones = ((rate, -jump[i]) for rate, jump in zip(model.rates, model.jumps) if jump[i] < 0)
-    return any(model._valued(rate).subs(model.symbols[i], count) != 0 for rate, count in last_ones)
+def mortal_groups(model: Model, start: np.ndarray) -> list[list[int]]:
+    """The smallest groups of up to four species that are present at the start, and can be lost together for good."""
+    found: list[list[int]] = []
+    alone = [i for i in range(len(start)) if not _can_return(model, [i], range(len(start)))]  # no immigration
+    for size in range(1, 5 if len(alone) <= 10 else 2):
+        for group in map(list, itertools.combinations(alone, size)):
+            step = math.gcd(*(sum(jump[i] for i in group) for jump in model.jumps))
+            if not step or not start[group].any() or start[group].sum() % step:
+                continue
+            if any(set(smaller) < set(group) for smaller in found) or _can_return(model, group, group):
+                continue
+            for rate, jump in zip(model.rates, model.jumps):
+                last_ones = {model.symbols[i]: -jump[i] for i in group}
+                takes_only = min(last_ones.values()) >= 0 and any(last_ones.values())
+                if takes_only and model._valued(rate).subs(last_ones) != 0:
+                    found.append(group)
+                    break
+    return found
 
 
 class Survival:
@@ -69,7 +81,7 @@ class Survival:
             raise ModelError(f"extinct must name a species, or be a list of names, not {extinct!r}.")
         self.groups = [[model.position(part) for part in name.split("+")] for name in self.names]
         for name, group in zip(self.names, self.groups):
-            if text := _can_return(model, group):
+            if text := _can_return(model, group, group):
                 raise ModelError(f"{name} cannot go extinct: {text!r} brings it back from 0.")
             if start is not None and not start[group].any():
                 raise ModelError(f"The start has {name} = 0, so there is no survival to condition on.")

@@ -1,26 +1,22 @@
 """Stationary and quasi-stationary distributions."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from .. import limits
 from ..core import inputs
 from ..core.model import Model, Values
-from ..core.structure import Extinct, Lattice, Survival, can_die_out
+from ..core.structure import Extinct, Lattice, Survival, mortal_groups
 from ..core.work import progress
-from ..errors import AccuracyWarning, ModelError, TooLarge
+from ..errors import ModelError, TooLarge
 from .chains import Line
 from .deterministic import long_run_window
 from .distributions import Distribution
+from .eigenvector import leading_vector
 from .states import Space, Window, check_explosion, check_reachable
-
-WORK = 6e10  # multiplications, about a minute
-SHIFT = 1e-12  # of the fastest rate, for inverse iteration
 
 
 def stationary(
@@ -66,18 +62,19 @@ def _long_run(
         start_given = True
     start = model._start(initial)
     survival = Survival(model, extinct, start)
-    fragile = [name for i, name in enumerate(model.species) if can_die_out(model, i, start)]
-    if fragile and extinct is None:
+    mortal = mortal_groups(model, start)
+    if mortal and extinct is None:
+        name = " + ".join(model.species[i] for i in mortal[0])
         raise ModelError(
-            f"{fragile[0]} can die out for good, which in the long run it does. "
-            f"Use quasi_stationary with extinct={fragile[0]!r}, or start it at 0."
+            f"{name} can die out for good, which in the long run it does. "
+            f"Use quasi_stationary with extinct={name!r}, or start it at 0."
         )
     line = Line.of(model, lattice, start, survival)
     if line and (chain := line.solve(start_given)):
         return chain
     check_reachable(model, start)
     window, seeds = long_run_window(model, lattice, start, survival, tolerance)
-    if set(fragile) - {model.species[group[0]] for group in survival.groups if len(group) == 1}:
+    if any(group not in map(sorted, survival.groups) for group in mortal):
         window = Window(0 * window.low, window.high)  # survival may be longest where another species is lost
 
     def space_in(window: Window) -> Space:
@@ -86,7 +83,7 @@ def _long_run(
     with progress("solving") as bar:
         while True:
             space = space_in(window)
-            q = _leading_vector(space, seeds, bar.update)
+            q = leading_vector(space, seeds, bar.update)
             edge = (space.blocked > 0) @ q
             if edge.sum() <= tolerance:
                 break
@@ -116,7 +113,7 @@ class QuasiStationary(Distribution):
         with progress("finding the time to extinction") as bar:
             while not complete and not abs(rate - before) <= 1e-7 * rate:
                 space = self._space_in(window := window.grown(np.ones(2 * len(window.low) + 1, dtype=bool), 0.1))
-                before, rate = rate, float(space.dying @ _leading_vector(space, self._seeds, bar.update))
+                before, rate = rate, float(space.dying @ leading_vector(space, self._seeds, bar.update))
                 complete = not space.blocked.any()
                 if not space.dying.any():
                     raise ModelError("Extinction cannot be reached from this start.")
@@ -125,47 +122,3 @@ class QuasiStationary(Distribution):
         if not rate:
             raise ModelError("Extinction cannot be reached from this start.")
         return -math.log10(rate)
-
-
-def _check_one_ending(space: Space) -> None:
-    count, labels = connected_components(space.generator, connection="strong")
-    targets, sources = space.generator.nonzero()
-    exits = [sources[labels[targets] != labels[sources]], np.flatnonzero(space.blocked.any(axis=0) | (space.dying > 0))]
-    if (endings := count - len(np.unique(labels[np.concatenate(exits)]))) > 1:
-        raise ModelError(
-            f"The process can end in {endings} separate sets of states, so it has no single long-run distribution. "
-            "Use transient."
-        )
-
-
-def _leading_vector(space: Space, seeds: np.ndarray, tick: Callable[[int], object]) -> np.ndarray:
-    """By inverse iteration, or power iteration in a wide window, from two starts that must agree."""
-    _check_one_ending(space)
-    vectors = np.zeros((len(space.dying), 2))
-    vectors[:, 0], vectors[space.locate(seeds), 1] = 1 / len(vectors), 1 / seeds.shape[1]
-    solve = None if space.wide else space.resolvent(SHIFT * space.fastest)
-    rounds, rate, before = 3000 if solve else int(WORK / 200 / space.chain.nnz), 0.0, np.inf
-    for k in range(rounds):
-        new = solve(vectors) if solve else vectors
-        for _ in range(0 if solve else 100):
-            new = space.chain @ new
-        new /= new.sum(axis=0)
-        new_rate, apart = space.dying @ new[:, 1], abs(new[:, 0] - new[:, 1]).sum()
-        change = max(abs(new - vectors).sum(), 1e-3 * abs(new_rate - rate) / (new_rate or 1))
-        # One step shrinks the gap between the starts by about (shift + rate) / (the next slowest rate).
-        if solve and k == 0 and 1e-16 * apart > 1e-8 * (SHIFT + new_rate / space.fastest):
-            warnings.warn(
-                "The process moves between its modes so rarely that their weights have lost digits to rounding.",
-                AccuracyWarning,
-                stacklevel=4,
-            )
-        if apart < 1e-11 and (change < 1e-13 or before <= change < 1e-11):
-            return new[:, 1]
-        if solve and change < 1e-13 and apart > 1e-6:
-            break
-        vectors, rate, before = new, new_rate, change
-        tick(1)
-    raise TooLarge(
-        "The long-run distribution did not settle: the process has several long-lived modes or very slow steps. "
-        "Use transient or simulate, from the start that you care about."
-    )

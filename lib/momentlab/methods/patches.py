@@ -53,9 +53,9 @@ class PatchModel:
     def _births(self, length: int) -> np.ndarray:
         """The birth rates at 0, 1, 2, ..., checked."""
         if length > CAPACITY:
-            raise TooLarge(f"The population grows without bound, or past {CAPACITY:,} in a patch.")
+            raise TooLarge(f"The population grows without bound, or patches of over {CAPACITY:,} are not rare enough.")
         counts = np.arange(length)[None]
-        self.colony._check_states(counts, "The birth rate is impossible. ")
+        self.colony._check_states(counts, "The birth rate is impossible; max(0, ...) would cut it off. ")
         return self.colony._rates_at(counts)[0]
 
     def mean_field(self) -> float:
@@ -83,7 +83,7 @@ class PatchModel:
         return _settles_at(excess, delta, math.inf) / delta
 
     def embedding(self, u0: float = 1) -> float:
-        """The long-time mean by the Markov embedding. It depends on the start, `u0`."""
+        """The long-time mean by the Markov embedding. It depends on the start, `u0`, and ignores migration."""
         end = 60 / self.disturbance
         return float(self.embedding_path([end], u0).integral[0] / self.disturbance)
 

@@ -35,8 +35,8 @@ class Scaled:
             if initial is None:
                 raise lattice.needs_start()
             start = model._given_start(initial)
-            if all(count.is_number for count in start) and self.size in model._values:
-                start = [count * self.size / model._values[self.size] for count in start]
+            if all(count.is_number or count.subs(self.size, 0) == 0 for count in start):  # not for N - 1 and 1
+                start = list(map(self._in_proportion, start))
             totals = list(sp.Matrix(start) - self.spread * sp.Matrix([start[i] for i in lattice.free]))
         counts = dict(zip(model.symbols, sp.Matrix(totals) + self.spread * sp.Matrix(self.free)))
         self.offsets = [self._per_size(sp.expand(total), "A conserved total") for total in totals]
@@ -49,6 +49,15 @@ class Scaled:
         self.drift = [
             sp.Add(*(jump[i] * g for jump, g in zip(self.jumps, self.leading))) for i in range(len(self.free))
         ]
+
+    def _in_proportion(self, count: sp.Expr) -> sp.Expr:
+        """A plain number that is given beside a value of the size stands for that share of the size."""
+        count = self.model._valued(count, keep=[self.size])
+        return (
+            count * self.size / self.model._values[self.size]
+            if count.is_number and self.size in self.model._values
+            else count
+        )
 
     def _per_size(self, expression: sp.Expr, what: str) -> sp.Expr:
         split = self._split(self.model._valued(expression, keep=[self.size]))
@@ -88,10 +97,15 @@ class Scaled:
         """The free species' densities at the stable fixed point where every species is present."""
         symbols = sorted(sp.Tuple(*self.drift, *self.densities).free_symbols - set(self.free), key=str)
         # A formula is kept if it is such a point for some positive values of its parameters.
-        samples = np.exp(np.random.default_rng(0).normal(0, 1.5, (100 if symbols else 1, len(symbols))))
-        limits = [self._per_size(self.model.limits.get(x, sp.oo), "A limit") for x in self.model.species]
-        room = [(limit - x).xreplace({EPSILON: sp.S.Zero}) for limit, x in zip(limits, self.densities)]
-        positive = [*self.densities, *(r for r in room if r.free_symbols <= {*symbols, *self.free} and r != sp.oo)]
+        widths = np.repeat([1.5, 5, 10], 100)[: 300 if symbols else 1, None]
+        samples = np.exp(widths * np.random.default_rng(0).normal(size=(len(widths), len(symbols))))
+        limits = {self.model.position(name): self._in_proportion(limit) for name, limit in self.model.limits.items()}
+        room = [
+            (self._per_size(limit, "A limit") - self.densities[i]).xreplace({EPSILON: sp.S.Zero})
+            for i, limit in limits.items()
+            if limit.has(self.size)
+        ]
+        positive = [*self.densities, *(r for r in room if r.free_symbols <= {*symbols, *self.free})]
         evaluate = roots.precise([*self.drift, *positive, *self.leading], [*self.free, *symbols])
         stable, others, n = [], [], len(self.free)
         for point in self._candidates(bool(symbols)):
@@ -116,6 +130,8 @@ class Scaled:
         if not stable:
             slow = [text for text, g in zip(self.model.transitions, self.leading) if g == 0]
             hint = f" These rates do not scale with {self.size}, and vanish in the limit: {slow}." * bool(slow)
+            if self.densities != self.free and all(x.xreplace({EPSILON: sp.S.Zero}) == 0 for x in self.offsets):
+                hint += f" The conserved totals do not grow with {self.size}: give initial in terms of it."
             raise ModelError(
                 "The asymptotics need a stable fixed point with every species present, as above a threshold, and "
                 f"the model has none{self.model._quote(*self.model.rates)}.{''.join(others)}{hint}"

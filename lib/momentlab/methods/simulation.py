@@ -86,12 +86,23 @@ def _source(model: Model) -> str:
 @lru_cache(maxsize=64)
 def _compile(source: str) -> Callable[..., float]:
     scope: dict[str, Any] = {"inf": math.inf, "exp": math.exp, "log": math.log, "uint64": numba.uint64}
-    scope |= {"snap": _snap, "over": _over, "uniform": random.uniform, "exponential": random.exponential}
+    scope |= {
+        "snap": _snap,
+        "over": _over,
+        "vanishing": _vanishing,
+        "uniform": random.uniform,
+        "exponential": random.exponential,
+    }
     exec(source, scope)
     return numba.njit(scope["kernel"], nogil=True, error_model="numpy")
 
 
 _snap, _over = (numba.njit(f, error_model="numpy") for f in (codegen.snap, codegen.over))
+
+
+@numba.njit
+def _vanishing(count: float, rest: float) -> float:
+    return count * rest if count else 0.0
 
 
 def simulate(

@@ -148,12 +148,17 @@ def check_reachable(model: Model, start: np.ndarray) -> None:
 
 
 def check_explosion(model: Model, state: np.ndarray) -> None:
-    """Refuse a model in which, far beyond this state, the total count grows faster than in proportion."""
-    for direction in (np.ones(len(state)), np.arange(len(state)) == state.argmax()):
-        far = state[:, None] * np.array([1e6, 1e9]) ** direction[:, None]
-        growth = np.sum(model.jumps, axis=1) @ model._rates_at(far) / far.sum(axis=0)
-        if 0 < 1.9 * growth[0] < growth[1]:
+    """Refuse a model in which, far beyond this state, some species grow faster than in proportion to themselves.
+
+    That must use up no other species, or it would stop when that one ran out.
+    """
+    for growing in [*np.eye(len(state), dtype=bool), np.ones(len(state), dtype=bool)]:
+        far = np.where(growing[:, None], np.maximum(state, 1)[:, None] * [1e6, 1e9], state[:, None])
+        with np.errstate(all="ignore"):
+            near, beyond = (np.array(model.jumps).T @ model._rates_at(far) / far.clip(1)).T
+            faster, unspent = (near > 0) & (beyond > 1.9 * near), beyond >= np.minimum(1.9 * near, 0)
+        if np.where(growing, faster, unspent).all():
             raise ModelError(
-                f"The process explodes: {model.species[state.argmax()]} grows faster than in proportion to "
+                f"The process explodes: {model.species[growing.argmax()]} grows faster than in proportion to "
                 "itself, so it can become infinite in a finite time and has no moments."
             )

@@ -12,6 +12,7 @@ from ..core.results import html_table, text_table
 from ..core.structure import Lattice
 from ..errors import AccuracyWarning, TooLarge
 from . import roots
+from .states import check_reachable
 from .trajectories import ClosedResult
 
 
@@ -79,7 +80,9 @@ def steady_states(
         table = dict(zip(indices, values))
         return algebra.cumulants(table) if basis == "moment" else table
 
+    start = np.minimum(1, model._ceilings).astype(int) if initial is None else model._start(initial)
     conserved = _conserved(model, as_cumulants(unknowns), order, initial)
+    check_reachable(model, start)
     equations, doubt = [*rhs.values(), *conserved], None
     try:
         elimination = roots.Elimination(equations, unknowns)

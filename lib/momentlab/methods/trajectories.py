@@ -78,10 +78,15 @@ def solve(model: Model, h: Hierarchy, closure: Closure, initial: Values, times: 
             defined = False
         if not defined:
             empty = " and ".join(name for name, n in zip(model.species, start) if not n)
+            where = f"at the start, where the mean of {empty} is 0" if empty else "at the start"
+            if not np.isfinite(h.code.bind(model._values)(*start.astype(float))).all():
+                raise ModelError(
+                    f"A rate, as written, has no Taylor series {where}. Start elsewhere, or write it with no "
+                    "fractional power of that count and no division by it."
+                )
             raise ModelError(
-                f"The {closure.name} equations divide by zero at the start"
-                + (f", where the mean of {empty} is 0. Start above 0, or" if empty else ", with no variance yet:")
-                + " use a closure that does not divide, such as normal."
+                f"The {closure.name} closure divides by zero {where}. Start elsewhere, or use a closure that does "
+                "not divide, such as normal."
             )
         failure = _integrate(model, h, slope, state, times, values)
     result = Trajectory(model, closure.name, dict(zip(h.indices, values.T)))
