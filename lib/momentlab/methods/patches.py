@@ -91,9 +91,12 @@ class PatchModel:
         """The solution of the paper's equations (5) to (7)."""
         times, delta, u0 = inputs.output_times(times), self.disturbance, inputs.real(u0, "u0")
 
+        birth = self.colony._rate_function
+
         def slope(t: float, state: np.ndarray) -> list[float]:
-            (birth_u, birth_v), (u, integral, _) = self.birth(state[::2].clip(0)), state
-            age = delta * (t + 1 / birth_u)
+            u, integral, v = state
+            (birth_u,), (birth_v,) = birth(abs(u)), birth(v)  # a trial step may dip below 0
+            age = delta * (t + 1 / np.float64(birth_u))
             return [integral / -np.expm1(-age) - delta * u, birth_v * delta * np.exp(-age), birth_v]
 
         with np.errstate(all="ignore"):

@@ -51,7 +51,8 @@ class Report(Claims):
         for kind, metadata in {"png": {"Software": None}, "pdf": {"CreationDate": None}}.items():
             if kind == "png" or self._folder:
                 figure.savefig(buffer := io.BytesIO(), format=kind, metadata=metadata)
-                figure.set_layout_engine("none")  # the layout stands, and is costly to work out again
+                with plt.rc_context({"figure.constrained_layout.use": False}):
+                    figure.set_layout_engine(None)  # the layout stands, and is costly to work out again
                 self._files[f"{name}.{kind}"] = buffer.getvalue()
         plt.close(figure)
         size = {"image/png": {"width": round(95 * figure.get_figwidth())}}
