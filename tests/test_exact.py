@@ -138,7 +138,7 @@ def test_slow_extinction_is_followed():
 
 def test_a_window_grows_and_reports_what_it_cut():
     yule = ml.Model(["X -> 2X @ X"])
-    assert ml.transient(yule, {"X": 1}, [5]).variance("X") == pytest.approx(math.exp(10) - math.exp(5), 1e-7)
+    assert ml.transient(yule, {"X": 1}, [1, 8]).variance("X")[1] == pytest.approx(math.exp(16) - math.exp(8), 1e-7)
     rough = ml.transient(yule, {"X": 1}, [5], tolerance=1e-3)
     assert 1e-12 < stats.geom(math.exp(-5)).sf(rough.states.max()) <= 1.01 * rough.truncation_error[0] < 1e-2
 
@@ -190,6 +190,11 @@ def test_a_heavy_tail_is_reported():
     for question in (found.moment, found.cumulant):
         with pytest.warns(ml.AccuracyWarning, match="may be infinite"):
             question(X=3)
+
+
+def test_a_ceiling_is_not_taken_for_a_cut_tail():
+    found = ml.transient(DIMERS.with_parameters(N=100), {"P": 90, "P2": 5}, [0.1, 0.2, 1.5])
+    assert found.variance("P") == pytest.approx(4 * found.variance("P2"))
 
 
 def test_rare_extinction_keeps_its_digits_over_a_long_time():

@@ -50,6 +50,7 @@ class Distribution(Result):
         for p, error in zip(np.atleast_2d(self.probabilities), np.atleast_1d(self.truncation_error)):
             value, weights, size = compute(p)
             missing = sum(self._beyond(i, p, p * weights) for i, power in enumerate(index) if power and error)
+            missing = min(missing, error * len(p) * weights.max())  # a tail may also end at a true ceiling
             values.append(value)
             doubt = max(doubt, (1e-14 * p @ weights + missing) / (size + 1e-3))
         if doubt > 1e-5:

@@ -37,11 +37,21 @@ def uniformised(space: Space, p: np.ndarray, h: float) -> Step:
     return Step(total / total.sum(), math.log(total.sum()), space.blocked[:, edge] @ at_edge)
 
 
-def krylov(space: Space, p: np.ndarray, h: float, most: int = 48) -> Step | None:
-    """Shift-and-invert Arnoldi. None if it has not converged, and a shorter step is needed."""
-    shift = 20 / h
+def _flow(small: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first column of exp(small), and its average over the step."""
+    m = len(small)
+    whole = expm(np.block([[small, np.eye(m, 1)], [np.zeros((1, m + 1))]]))
+    return whole[:m, 0], whole[:m, m]
+
+
+def krylov(space: Space, p: np.ndarray, h: float, allowed: float, most: int = 48) -> Step | None:
+    """Shift-and-invert Arnoldi. None if it has not converged, and a shorter step is needed.
+
+    The stopped jumps must converge too, unless they are below `allowed`, or their noise would widen the window.
+    """
+    shift, blocked = 20 / h, sparse.csr_array(space.blocked)
     solve, basis, hessenberg = space.resolvent(shift), np.empty((most + 1, len(p))), np.zeros((most + 1, most))
-    basis[0], before = p / np.linalg.norm(p), None
+    basis[0], before, stopped_before = p / np.linalg.norm(p), np.inf, np.inf
     for m in range(1, most + 1):
         w = shift * solve(basis[m - 1])
         for _ in range(2):  # orthogonalise twice, against rounding
@@ -56,23 +66,19 @@ def krylov(space: Space, p: np.ndarray, h: float, most: int = 48) -> Step | None
         with np.errstate(all="ignore"):
             small = shift * h * (np.eye(m) - np.linalg.pinv(hessenberg[:m, :m], 0))  # h times the generator
             decays = np.linalg.eigvals(small).real
-            part, weights = expm((small - decays.max() * np.eye(m)) / 16), [np.eye(m)[0]]
-            for _ in range(16):
-                weights.append(part @ weights[-1])
-            masses = np.array(weights) @ basis[:m].sum(axis=1)
-            result = weights[-1] / masses[-1] @ basis[:m]
-        if exhausted or (before is not None and abs(result - before).sum() < 1e-12):
-            break
-        before = result
+            end, average = (weights @ basis[:m] for weights in _flow(small - decays.max() * np.eye(m)))
+            result, stopped = end / end.sum(), h * abs(blocked @ average / average.sum())
+            settled = stopped.sum() < allowed or abs(stopped - stopped_before).sum() < 0.01 * stopped.sum()
+            if exhausted or (settled and abs(result - before).sum() < 1e-12):
+                break
+        before, stopped_before = result, stopped
     else:
         return None
-    if not (masses > 0).all() or not result.min() > -1e-12:
+    if not end.sum() > 0 or not result.min() > -1e-12:
         return None
-    stopped = sparse.csr_array(space.blocked) @ basis[:m].T @ (np.array(weights).T / masses)
-    log_survival = decays.max() + math.log(masses[-1] / masses[0])
+    log_survival = decays.max() + math.log(end.sum() / basis[0].sum())
     if log_survival > -0.5:  # a slow decay is lost in the eigenvalue's rounding, but not in the flow to extinction
-        integral = expm(np.block([[small, np.eye(m, 1)], [np.zeros((1, m + 1))]]))[:m, m]
-        log_survival = math.log1p(-max(0, h * (basis[:m] @ space.dying) @ integral / masses[0]))
+        log_survival = math.log1p(-max(0, h * (basis[:m] @ space.dying) @ _flow(small)[1] / basis[0].sum()))
     rounding = 1e-16 * space.fastest * h * ((decays > decays.max() - 1).sum() > 1)
     result = result.clip(0)
-    return Step(result / result.sum(), log_survival, h * abs(stopped).mean(axis=1), 30 if m <= 16 else 2, rounding)
+    return Step(result / result.sum(), log_survival, stopped, 30 if m <= 16 else 2, rounding)

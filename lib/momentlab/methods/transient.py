@@ -53,12 +53,13 @@ def transient(
             while time < end:
                 _check_cost(space, times, time, work)
                 h = min(length, end - time)
-                if h * space.fastest > 4 * JUMPS and not space.wide:
-                    step, work = krylov(space, p, h), work + 2000 * space.generator.nnz
-                else:
-                    h = min(h, JUMPS / space.fastest)
-                    step, work = uniformised(space, p, h), work + (30 + 1.4 * h * space.fastest) * space.generator.nnz
+                long = h * space.fastest > 4 * JUMPS and not space.wide
+                h = h if long else min(h, JUMPS / space.fastest)
                 allowed = tolerance * max(h / times[-1], 1e-3)
+                if long:
+                    step, work = krylov(space, p, h, allowed), work + 2000 * space.generator.nnz
+                else:
+                    step, work = uniformised(space, p, h), work + (30 + 1.4 * h * space.fastest) * space.generator.nnz
                 if step is None:
                     length = h / 3
                 elif step.stopped.sum() > allowed:
