@@ -10,7 +10,8 @@ notebooks: .venv/.base  ## the same, and refresh the outputs stored in notebooks
 	$(PY) -m momentlab run --store
 
 lab: .venv/.lab
-	JUPYTER_PREFER_ENV_PATH=1 $(PY) -m jupyterlab notebooks/00-start-here.ipynb --ServerApp.root_dir=.
+	JUPYTER_PREFER_ENV_PATH=1 $(PY) -m jupyterlab notebooks/00-start-here.ipynb --ServerApp.root_dir=. \
+		$(if $(filter 0,$(shell id -u)),--allow-root)
 
 test: .venv/.test .venv/.cluster
 	$(PY) -m pytest -q -n auto --maxprocesses 4 --dist worksteal

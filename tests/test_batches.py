@@ -92,6 +92,16 @@ def test_a_time_out_or_a_dead_kernel_fails_one_run(folder):
     assert column(folder / "out/squares.csv", "square") == [16] and all(gone(pid) for _, pid in started(folder))
 
 
+def test_a_sweep_spares_the_users_files_and_drops_its_own_stale_ones(folder):
+    toy(folder)
+    (folder / "squares.csv").write_text("x\n6\n")
+    momentlab("sweep", "toy.ipynb", "-f", "squares.csv", "--out", ".", cwd=folder)
+    assert (folder / "squares.csv").read_text() == "x\n6\n"
+    assert column(folder / "gathered-squares.csv", "square") == [36]
+    momentlab(*sweep(folder, "x: -1", "."), status=1)
+    assert sorted(path.name for path in folder.glob("*.csv")) == ["runs.csv", "squares.csv"]
+
+
 def test_a_whole_grid_is_checked_before_any_run(folder):
     toy(folder)
     assert "x must be a number, not 'two'" in momentlab(*sweep(folder, "x: [1, two]"), status=2)

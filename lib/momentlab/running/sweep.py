@@ -61,10 +61,6 @@ def sweep(
         label = ", ".join(f"{name}={value}" for name, value in shown.items() if len(value) < 60)
         job = Job(notebook, parameters, label or notebook.stem, timeout)
         jobs.setdefault(job.key, job)
-    if not (out / "sweep.json").exists() and out.is_dir() and any(out.glob("*.csv")):
-        ours = {"runs.csv", "claims.csv"} & {path.name for path in out.glob("*.csv")}
-        if ours:
-            raise ModelError(f"{out / ours.pop()} is not from a sweep, and would be replaced. Choose another folder.")
     out.mkdir(parents=True, exist_ok=True)
     try:
         with FileLock(out / ".lock", timeout=0):
@@ -100,16 +96,23 @@ def _locked(
     try:
         failures = run_all(missing, workers, scheduler, keep)
     finally:
-        tables = _gather(out, jobs, columns, status, errors)
-        storage.write_files(out, tables, record["files"] if len(tables) > 1 else [])
-        names = sorted({*tables, *record["files"]} if len(tables) == 1 else tables)
-        storage.write_files(out, {"sweep.json": storage.json_bytes(record | {"files": names})})
+        _publish(out, record, _gather(out, jobs, columns, status, errors))
     for job, outcome in failures:
         print(f"\nRun {job.key} ({job.label}) failed: {outcome.error}", file=sys.stderr)
     print(
         f"{len(jobs) - len(failures)} done, {len(failures)} failed. The tables are in {out}; runs.csv lists the runs."
     )
     return int(bool(failures))
+
+
+def _publish(out: Path, record: dict[str, Any], tables: dict[str, bytes]) -> None:
+    """Replace the tables of the last sweep here. A file of the user's own keeps its name, and ours takes another."""
+    earlier = record["files"]
+    tables = {f"gathered-{k}" if (out / k).exists() and k not in earlier else k: v for k, v in tables.items()}
+    # Claim the names first, so that after a kill they are not taken for the user's.
+    storage.write_files(out, {"sweep.json": storage.json_bytes(record | {"files": sorted({*earlier, *tables})})})
+    storage.write_files(out, tables, earlier)
+    storage.write_files(out, {"sweep.json": storage.json_bytes(record | {"files": sorted(tables)})})
 
 
 def _gather(
