@@ -175,6 +175,17 @@ def test_a_tiny_steady_state_keeps_its_sign():
     assert -1e-200 < ninth.mean("x") < 0 < eighth.mean("x") < 1e-80
 
 
+def test_a_steady_state_of_high_order_is_found_exactly():
+    n, (x, nu) = 13, sp.symbols("x nu")
+    c = [sp.S.One]  # moment m + 1 over the mean, from the stationary equation for moment m
+    for m in range(1, n + 1):
+        row = sp.Poly(2 * x * (1 - x / 40) * ((x + 1) ** m - x**m) + x * ((x - 1) ** m - x**m), x).all_coeffs()[::-1]
+        c.append(-sum(a * b for a, b in zip(row[1:], c)) / row[-1])
+    closure = sp.prod((c[m - 1] * nu) ** ((-1) ** (n - m) * sp.binomial(n + 1, m)) for m in range(1, n + 1))
+    (state,) = ml.moment_equations(sis(2, 40), n).close("derivative-matching").steady_states()
+    assert float(closure.subs(nu, sp.Float(state.mean("I"), 30)) / (c[n] * state.mean("I"))) == pytest.approx(1, 1e-12)
+
+
 @given(st.lists(st.integers(-6, 6), min_size=6, max_size=6).filter(all))
 def test_elimination_finds_every_real_root(c):
     x, y = sp.symbols("x y")

@@ -37,8 +37,8 @@ class Elimination:
         self.chains = list(self._split([quotient.top for quotient in quotients], nonzero, [], None))
 
     def _spend(self, *polys: Any) -> None:
-        bits = max(poly.leading_coefficient().height_bits() for poly in polys)
-        self.work += 100 + np.prod([float(len(poly)) for poly in polys]) * (1 + bits / 64)
+        words = 1 + max(poly.leading_coefficient().height_bits() for poly in polys) / 64
+        self.work += 100 + np.prod([float(len(poly)) for poly in polys]) * words + words**2 / 1000  # products; gcds
         if self.work > WORK:
             raise TooLarge("the equations are too many, or of too high a degree, to eliminate exactly")
 
@@ -52,6 +52,9 @@ class Elimination:
 
     def _remainder(self, g: Any, f: Any, v: int) -> Any:
         lead, x = self._lead(f, v), self.field.ring.gen(v)
+        if len(f) == 2 and f.degrees()[v] == 1 and lead.is_constant() and not g.is_zero():
+            self._spend(g, f)  # one term replaces the unknown, so even a huge power needs only one step
+            return g.compose(*(x - f / lead if y == x else y for y in self.field.ring.gens()))
         while not g.is_zero() and (excess := g.degrees()[v] - f.degrees()[v]) >= 0:
             self._spend(g, f)
             g = lead * g - self._lead(g, v) * x**excess * f
