@@ -131,9 +131,12 @@ def test_02_with_one_kind_of_crowding(tmp_path, alpha1, alpha2):
     assert not [claim for claim in claims(folder) if claim["where"].startswith("Table")]
 
 
-def test_02_says_when_the_ceiling_binds(tmp_path):
-    folder, page = run(tmp_path, "02", alpha1=0)
+@pytest.mark.parametrize("alpha2", [1, 0])
+def test_02_says_when_the_ceiling_binds(tmp_path, alpha2):
+    folder, page = run(tmp_path, "02", alpha1=0, alpha2=alpha2)
     assert "K is not below N" in page and not column(folder / "table-1.csv", "difference")
+    ratio = (1 + alpha2) / 5  # of deaths to births at the ceiling, below which the tail is geometric
+    assert 1000 - column(folder / "table-1.csv", "value")[6] == pytest.approx(ratio / (1 - ratio), rel=0.01)
 
 
 def test_03_elsewhere(tmp_path):
