@@ -12,6 +12,7 @@ import tomllib
 import zipfile
 from urllib.parse import unquote
 
+import nbformat
 import pytest
 import yaml
 from commands import ROOT, claims, momentlab, table
@@ -58,6 +59,12 @@ def test_links_lead_somewhere():
     assert (
         len(links) > 100 and [(page, link) for page, link in links if not (page.parent / unquote(link)).exists()] == []
     )
+
+
+def test_the_notebooks_code_fits_a_laptops_screen():
+    cells = [cell for notebook in notebooks.bundled() for cell in nbformat.read(notebook.path, 4).cells]
+    lines = [line for cell in cells if cell.cell_type == "code" for line in cell.source.splitlines()]
+    assert lines and [line for line in lines if len(line) > 105] == []
 
 
 def test_the_gallery_and_the_readme_have_the_present_score():

@@ -80,3 +80,11 @@ def test_a_new_report_replaces_the_old_and_spares_the_users_files(tmp_path):
     (tmp_path / "README.md").write_text("My own notes")
     with pytest.raises(ml.ModelError, match="not written by momentlab"):
         Report("A test", tmp_path)
+
+
+def test_a_long_sum_is_folded_and_keeps_its_terms():
+    x = sp.Symbol("x")
+    long = sp.expand((x - 2) ** 14)
+    cell = Table([{"value": long}]).markdown()
+    assert cell.count(r"\cr") >= 2 and sp.latex(long) in cell.replace(r" \cr", "")
+    assert "gathered" not in Table([{"value": x - 2}]).markdown()

@@ -1,4 +1,4 @@
-"""Text that stays text in Markdown and in CSV."""
+"""Text that stays text in Markdown and in CSV, and formulas that fit a page."""
 
 import csv
 import io
@@ -28,3 +28,17 @@ def csv_bytes(rows: Iterable[Sequence[str]]) -> bytes:
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\n").writerows([inert(cell) for cell in row] for row in rows)
     return buffer.getvalue().encode()
+
+
+def folded(terms: Iterable[str], width: int = 52) -> list[str]:
+    """A sum of signed LaTeX terms, as lines of at most about `width` printed characters, so as to fit a page."""
+    lines: list[str] = []
+    for term in terms:
+        signed = term if term.startswith("-") or not lines else f"+ {term}"
+        # Indices and layout take little room, and any other command prints as one character.
+        joined = re.sub(r"[_^]\{[^{}]*\}|\\left|\\right|\\frac", "", " ".join([*lines[-1:], signed]))
+        if lines and len(re.findall(r"\\[a-zA-Z]+|[^{} ]", joined)) <= width:
+            lines[-1] += f" {signed}"
+        else:
+            lines.append(signed)
+    return lines or ["0"]

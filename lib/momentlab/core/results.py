@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
+from .. import limits, text
 from ..errors import ModelError
 from . import algebra, inputs
 from .algebra import Index
@@ -80,11 +80,7 @@ def html_table(rows: list[list[str]]) -> str:
     return f"<table><tr>{'</tr><tr>'.join(cells)}</tr></table>"
 
 
-def latex_lines(lines: list[tuple[str, list[str]]], width: int = 5) -> str:
-    """Equations from their left sides and signed terms, folded after `width` terms so as to fit a page."""
-    rows = []
-    for left, terms in lines:
-        signed = [term if term.startswith("-") or not k else f"+ {term}" for k, term in enumerate(terms)]
-        folded = [" ".join(signed[k : k + width]) for k in range(0, len(signed), width)]
-        rows.append(f"{left} &= " + r" \\ &\quad ".join(folded or ["0"]))
+def latex_lines(lines: list[tuple[str, list[str]]]) -> str:
+    """Equations from their left sides and signed terms."""
+    rows = [f"{left} &= " + r" \\ &\quad ".join(text.folded(terms)) for left, terms in lines]
     return r"$\displaystyle \begin{aligned}" + r" \\[4pt] ".join(rows) + r"\end{aligned}$"

@@ -220,4 +220,4 @@ class Asymptotics(Result):
             ]
             return [*terms, f"O\\left({sp.latex(self.size ** (sum(index) - self.order))}\\right)"]
 
-        return latex_lines([(name, written(index)) for name, index in self._shown()], width=4)
+        return latex_lines([(name, written(index)) for name, index in self._shown()])

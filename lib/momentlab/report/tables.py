@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 from pylatexenc.latexencode import unicode_to_latex
+from sympy.printing.latex import LatexPrinter
 
 from .. import text
 
@@ -34,6 +35,15 @@ def _latex_text(words: str) -> str:
             return rf"{_latex_text(words[: match.start()])}\{command}{{{digits}}}{_latex_text(words[match.end() :])}"
     escaped = unicode_to_latex(" ".join(words.split()), unknown_char_warning=False).replace("|", r"\textbar{}")
     return "{}" + escaped if escaped.startswith(("[", "*")) else escaped  # or the row before takes it as an option
+
+
+class _FoldingPrinter(LatexPrinter):
+    """Breaks long sums over lines, with a command that Markdown does not take for an escape."""
+
+    def _print_Add(self, expr: sp.Expr, order: str | None = None) -> str:
+        lines = text.folded(map(self._print, expr.as_ordered_terms()), 40)
+        whole = super()._print_Add(expr, order)
+        return r"\begin{gathered}" + r" \cr ".join(lines) + r"\end{gathered}" if lines[1:] else whole
 
 
 class Table:
@@ -67,7 +77,7 @@ class Table:
     def markdown(self) -> str:
         def written(cell: Any) -> str:
             if _is_formula(cell):
-                return r"$\displaystyle " + sp.latex(cell).replace("|", r"\vert ") + "$"
+                return r"$\displaystyle " + _FoldingPrinter().doprint(cell).replace("|", r"\vert ") + "$"
             return text.markdown(plain(cell, self.digits)) or "–"
 
         return text.markdown_table([list(map(written, row)) for row in self.rows], self.numeric)
