@@ -30,7 +30,7 @@ def csv_bytes(rows: Iterable[Sequence[str]]) -> bytes:
     return buffer.getvalue().encode()
 
 
-def folded(terms: Iterable[str], width: int = 52) -> list[str]:
+def folded(terms: Iterable[str], width: int = 44) -> list[str]:
     """A sum of signed LaTeX terms, as lines of at most about `width` printed characters, so as to fit a page."""
     lines: list[str] = []
     for term in terms:
