@@ -102,6 +102,17 @@ def test_a_sweep_spares_the_users_files_and_drops_its_own_stale_ones(folder):
     assert sorted(path.name for path in folder.glob("*.csv")) == ["runs.csv", "squares.csv"]
 
 
+def test_a_sweep_says_where_its_list_of_runs_went(folder):
+    toy(folder)
+    own = [folder / "runs.csv", folder / "gathered-runs.csv"]
+    for path in own:
+        path.write_text("x\n6\n")
+    said = momentlab("sweep", "toy.ipynb", "-f", "runs.csv", "--out", ".", cwd=folder)
+    assert "gathered-gathered-runs.csv lists the runs" in said
+    assert column(folder / "gathered-gathered-runs.csv", "x") == [6]
+    assert [path.read_text() for path in own] == ["x\n6\n"] * 2
+
+
 def test_a_whole_grid_is_checked_before_any_run(folder):
     toy(folder)
     assert "x must be a number, not 'two'" in momentlab(*sweep(folder, "x: [1, two]"), status=2)

@@ -96,23 +96,28 @@ def _locked(
     try:
         failures = run_all(missing, workers, scheduler, keep)
     finally:
-        _publish(out, record, _gather(out, jobs, columns, status, errors))
+        names = _publish(out, record, _gather(out, jobs, columns, status, errors))
     for job, outcome in failures:
         print(f"\nRun {job.key} ({job.label}) failed: {outcome.error}", file=sys.stderr)
-    print(
-        f"{len(jobs) - len(failures)} done, {len(failures)} failed. The tables are in {out}; runs.csv lists the runs."
-    )
+    score = f"{len(jobs) - len(failures)} done, {len(failures)} failed"
+    print(f"{score}. The tables are in {out}; {names['runs.csv']} lists the runs.")
     return int(bool(failures))
 
 
-def _publish(out: Path, record: dict[str, Any], tables: dict[str, bytes]) -> None:
-    """Replace the tables of the last sweep here. A file of the user's own keeps its name, and ours takes another."""
+def _publish(out: Path, record: dict[str, Any], tables: dict[str, bytes]) -> dict[str, str]:
+    """Replace the last sweep's tables, and return the name that each got: a file of the user's keeps its own."""
     earlier = record["files"]
-    tables = {f"gathered-{k}" if (out / k).exists() and k not in earlier else k: v for k, v in tables.items()}
+
+    def free(name: str) -> str:
+        return free(f"gathered-{name}") if (out / name).exists() and name not in earlier else name
+
+    names = {name: free(name) for name in tables}
+    tables = {names[name]: content for name, content in tables.items()}
     # Claim the names first, so that after a kill they are not taken for the user's.
     storage.write_files(out, {"sweep.json": storage.json_bytes(record | {"files": sorted({*earlier, *tables})})})
     storage.write_files(out, tables, earlier)
     storage.write_files(out, {"sweep.json": storage.json_bytes(record | {"files": sorted(tables)})})
+    return names
 
 
 def _gather(
