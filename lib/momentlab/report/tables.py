@@ -42,8 +42,7 @@ class _FoldingPrinter(LatexPrinter):
 
     def _print_Add(self, expr: sp.Expr, order: str | None = None) -> str:
         lines = text.folded(map(self._print, expr.as_ordered_terms()), 40)
-        whole = super()._print_Add(expr, order)
-        return r"\begin{gathered}" + r" \cr ".join(lines) + r"\end{gathered}" if lines[1:] else whole
+        return r"\begin{gathered}" + r" \cr ".join(lines) + r"\end{gathered}" if lines[1:] else lines[0]
 
 
 class Table:
