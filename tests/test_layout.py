@@ -16,18 +16,19 @@ PACKAGE = ROOT / "lib/momentlab"
 TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 FAMILIES = [f"methods.{path.parent.name}" for path in PACKAGE.glob("methods/*/__init__.py")]
 FAMILIES.remove("methods.common")
-SHARED = {"errors", "limits", "text", "typed", "notation", "spreadsheet", "parameters", "storage"}
+SHARED = {"errors", "limits", "files", "parameters"}
 MATHEMATICS = {"errors", "limits", "core", "typeset", "drawing"}
 MAY_IMPORT = {
     "typeset": set(),
+    "files": {"errors"},
     "drawing": {"errors"},
     "core": MATHEMATICS,
-    "sbml": MATHEMATICS | {"typed"},
+    "sbml": MATHEMATICS | {"files"},
     "methods.common": MATHEMATICS,
     **dict.fromkeys(FAMILIES, MATHEMATICS | {"methods.common"}),
-    "fitting": MATHEMATICS | {"spreadsheet", "methods.master_equation"},
+    "fitting": MATHEMATICS | {"files", "methods.master_equation"},
     "report": SHARED | {"typeset", "drawing"},
-    "comparison": MATHEMATICS | {"text", "report", "methods.common", *FAMILIES},
+    "comparison": MATHEMATICS | {"files", "report", "methods.common", *FAMILIES},
     "running": SHARED,
 }
 
@@ -59,9 +60,9 @@ def test_imports_point_down(layer):
 
 
 def test_every_folder_has_its_place_and_says_what_it_does():
-    folders = {".".join(path.parent.relative_to(PACKAGE).parts): path for path in PACKAGE.glob("*/**/__init__.py")}
-    assert set(folders) == {"methods", *MAY_IMPORT}
-    assert all(ast.get_docstring(TREES[path]) for path in folders.values())
+    folders = {path.parent for path in TREES} - {PACKAGE, PACKAGE / "methods"}
+    assert {layer_of(".".join(folder.relative_to(PACKAGE.parent).parts)) for folder in folders} == set(MAY_IMPORT)
+    assert all(ast.get_docstring(TREES[folder / "__init__.py"]) for folder in folders)
 
 
 def test_no_module_touches_anothers_private_members():

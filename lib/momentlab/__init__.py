@@ -11,7 +11,7 @@ from .errors import AccuracyWarning, ClosureWarning, ModelError
 
 if TYPE_CHECKING:
     from .comparison.ranking import compare
-    from .core.model import Model
+    from .core.symbolic.model import Model
     from .fitting.likelihood import log_likelihood
     from .fitting.maximum import fit
     from .methods.closure.equations import cumulant_equations, moment_equations
@@ -45,7 +45,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Model": "core.model",
+    "Model": "core.symbolic.model",
     "PatchModel": "methods.patches.patch_model",
     "asymptotics": "methods.series.expansion",
     "compare": "comparison.ranking",

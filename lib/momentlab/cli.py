@@ -11,13 +11,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from . import __version__
-from .errors import ModelError, unknown
-from .parameters import coerce, unique
-from .running import files, notebooks
-from .running.jobs import JobMaker
-from .running.notebooks import Notebook
-from .typed import CURLY_QUOTES, DASHES, without_curly_quotes
+from momentlab import __version__
+from momentlab.errors import ModelError, unknown
+from momentlab.files.text import CURLY_QUOTES, DASHES, without_curly_quotes
+from momentlab.parameters import coerce, unique
+from momentlab.running import files, notebooks
+from momentlab.running.jobs import JobMaker
+from momentlab.running.notebooks import Notebook
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -131,7 +131,7 @@ def _run(options: argparse.Namespace) -> int:
         raise ModelError("--store keeps outputs at the default parameters only.")
     is_the_book = all(map(notebooks.is_of_the_book, options.notebooks))
     out = options.out or Path("figures" if at_defaults and is_the_book else "results")
-    from .running.run import run
+    from momentlab.running.run import run
 
     return run(chosen, jobs, out, workers, options.store)
 
@@ -155,7 +155,7 @@ def _sweep(options: argparse.Namespace) -> int:
     workers, timeout = _workers_and_timeout(options)
     from_file, from_flags = map(notebook.named, _given(options))
     grid = files.read_grid(options.grid, notebook)
-    from .running.sweep import plan, sweep
+    from momentlab.running.sweep import plan, sweep
 
     runs = plan(notebook, grid, from_file, from_flags, timeout)
     return sweep(notebook.stem, runs, options.out, workers, options.scheduler)

@@ -14,16 +14,16 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from .errors import ModelError, unknown
-from .notation import doubtful_comma, parse, unique
-from .typed import plain_dashes, without_curly_quotes
+from momentlab.errors import ModelError, unknown
+from momentlab.files.text import plain_dashes, without_curly_quotes
+from momentlab.files.yaml_json import doubtful_comma, parse, unique
 
 __all__ = ["check_parameters", "coerce", "existing_file", "kind_of", "parse", "rule_for", "unique"]
 
 LISTS = {"numbers": "number", "integers": "integer", "texts": "text"}
 BOUNDS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
 FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
-NOTHING = ("", "~", "null", "None")
+EMPTY_VALUES = ("", "~", "null", "None")
 
 DECIMAL = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
 FRACTION = re.compile(rf"({DECIMAL})(?:\s*/\s*({DECIMAL}))?")
@@ -83,7 +83,7 @@ def coerce(name: str, value: Any, rule: str) -> Any:
     kind = kind_of(rule)
     if isinstance(value, str):
         value = without_curly_quotes(value)
-    if value is None or (isinstance(value, str) and value.strip() in NOTHING):
+    if value is None or (isinstance(value, str) and value.strip() in EMPTY_VALUES):
         return _nothing(name, value, rule)
     if kind in LISTS:
         item_rule = rule.removeprefix("optional ").replace(kind, LISTS[kind])

@@ -2,7 +2,7 @@ import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from momentlab.core import algebra
+from momentlab.core.moments import algebra
 
 
 @given(st.lists(st.tuples(st.integers(0, 9), st.integers(0, 9)), min_size=2, max_size=4))

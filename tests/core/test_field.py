@@ -3,7 +3,7 @@ import pytest
 import sympy as sp
 
 import momentlab as ml
-from momentlab.core.field import Field, generators
+from momentlab.core.moments.field import Field, generators
 
 
 @pytest.mark.parametrize("c", np.random.default_rng(0).integers(1, 5, (4, 3)).tolist())

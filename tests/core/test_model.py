@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from references import SIS, sis
 
 import momentlab as ml
-from momentlab.core.numeric import NumericModel
+from momentlab.core.numeric.form import NumericModel
 
 METHODS = {
     "closure": lambda model, start: ml.moment_equations(model, 2).close("normal").solve(start, [0, 30]),

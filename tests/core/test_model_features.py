@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import momentlab as ml
-from momentlab.core import intervals, parsing
-from momentlab.core.numeric import NumericModel
+from momentlab.core.numeric import intervals
+from momentlab.core.numeric.form import NumericModel
+from momentlab.core.symbolic import parsing
 
 T = sp.Symbol("t")
 

@@ -4,7 +4,7 @@ import pytest
 import sympy as sp
 
 import momentlab as ml
-from momentlab.core.results import Result
+from momentlab.core.moments.results import Result
 from momentlab.report import line
 
 CONVERSION = ml.Model(["A -> B @ A", "B -> 0 @ B"])

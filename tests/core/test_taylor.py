@@ -2,8 +2,8 @@ import pytest
 import sympy as sp
 
 import momentlab as ml
-from momentlab.core import algebra
-from momentlab.core.taylor import degree, taylor, without_inner_fractions
+from momentlab.core.moments import algebra
+from momentlab.core.moments.taylor import degree, taylor, without_inner_fractions
 
 
 @pytest.mark.parametrize(

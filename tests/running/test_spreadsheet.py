@@ -4,7 +4,8 @@ import random
 
 import pytest
 
-from momentlab import ModelError, spreadsheet
+from momentlab import ModelError
+from momentlab.files import spreadsheet
 
 COUNTS = {"time": [0, 0.5, 1.125], "S": [1254, 1235, 201], "I": [7, 14, 22]}
 

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 from commands import snapshot
 
-from momentlab import ModelError, storage
+from momentlab import ModelError
+from momentlab.files import storage
 from momentlab.running import gallery
 
 STORED = Path(__file__).parent / "stored"

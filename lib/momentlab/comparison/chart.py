@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
-from ..drawing.style import SHEET, line
+from momentlab.drawing.style import SHEET, line
 
-FLOOR = 1e-9  # the methods' own numerical error: nothing below it is told apart
+NUMERICAL_ERROR = 1e-9  # the methods' own numerical error: nothing below it is told apart
 MARKERS = "osD^vP"
 
 Errors = Mapping[str, Mapping[str, float]]  # by method, then by quantity
@@ -38,7 +38,7 @@ def _panel(ax: Axes, what: str, errors: Errors, markers: Mapping[str, str]) -> N
         for name, marker in markers.items():
             error = by_quantity[f"{what} of {name}"]
             if np.isfinite(error):
-                ax.plot(max(error, FLOOR), row, marker, color=line(method)["color"], alpha=0.85)
+                ax.plot(max(error, NUMERICAL_ERROR), row, marker, color=line(method)["color"], alpha=0.85)
     low, high = np.log10(ax.get_xlim())
     ax.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))  # whole decades, so that only they need labels
     ax.xaxis.set_minor_formatter(NullFormatter())

@@ -4,26 +4,26 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.inputs import Values
-from ..core.model import Model
-from ..core.numeric import numeric_form
-from ..core.results import Result
-from ..core.starts import HasStates, Initial, Start, starting
-from ..core.structure import Extinct, Lattice, Survival
-from ..errors import ModelError
-from ..methods.closure.slope import UndefinedStart
-from ..methods.common.deterministic import attractors, relaxation_time
+from momentlab.core.moments.results import Result
+from momentlab.core.numeric.form import numeric_form
+from momentlab.core.numeric.starts import HasStates, Initial, Start, starting
+from momentlab.core.numeric.structure import Extinct, Lattice, Survival
+from momentlab.core.symbolic.inputs import Values
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import ModelError
+from momentlab.methods.closure.slope import UndefinedStart
+from momentlab.methods.common.rate_equations import attractors, relaxation_time
 
-ROUNDING = 1e-6  # a mean that is this little above a whole number is that number
+MEAN_ROUNDING = 1e-6  # a mean that is this little above a whole number is that number
 
 SIMULATED = np.array([6, 12])  # relaxation times. By the first, all but 0.25% of the start is forgotten.
 STANDARD_ERRORS = 5  # by which a settled simulation may differ between those times
 
 FIRST_HORIZON = 100  # time scales, for which a closure is followed at first,
 HORIZON_GROWTH = 30  # and then so many times as long while it drifts,
-HORIZONS = 4  # up to so many tries
+MOST_HORIZONS = 4  # up to so many tries
 WATCHED = np.linspace(0.7, 1, 16)  # shares of the horizon, at which a closure that has settled
-SETTLED = 1e-6  # has the same values to within this
+STEADY_TOLERANCE = 1e-6  # has the same values to within this
 
 
 class LongRun:
@@ -37,12 +37,12 @@ class LongRun:
             centre = np.array([[exact.mean(name)] for name in model.species])
         else:
             centre = ends[0][:, -1:] if ends else given[:, None]
-        near = lattice.nearest(given, np.ceil(centre[lattice.free] - ROUNDING))
+        near = lattice.nearest(given, np.ceil(centre[lattice.free] - MEAN_ROUNDING))
         state = near if numeric.allows(near)[0] else given[:, None]
         self.counts = dict(zip(model.species, state[:, 0].tolist()))
 
         # Some closures divide by the means. Where a count is 0, as for a gene that is on or off, its mean may not be.
-        means = state if state.all() else np.where(centre < ROUNDING, 0, centre)
+        means = state if state.all() else np.where(centre < MEAN_ROUNDING, 0, centre)
         self._start = Start(means, np.ones(1))
         self._described = ", ".join(f"{name} = {mean:.6g}" for name, mean in zip(model.species, means[:, 0]))
 
@@ -64,7 +64,7 @@ class LongRun:
 
     def settle(self, follow: Callable[[Start, np.ndarray], np.ndarray]) -> np.ndarray:
         """Where a closure comes to rest. `follow(start, times)` gives its values."""
-        for attempt in range(HORIZONS):
+        for attempt in range(MOST_HORIZONS):
             horizon = self._time_scale * FIRST_HORIZON * HORIZON_GROWTH**attempt
             try:
                 values = follow(self._start, horizon * WATCHED)
@@ -72,7 +72,9 @@ class LongRun:
                 raise ModelError(f"Its equations are undefined near the long-run mean, at {self._described}.") from None
             except ModelError as reason:
                 raise ModelError(f"From {self._described}: {reason}") from None
-            moving = ~np.isclose(values, values[:, -1:], rtol=SETTLED, atol=SETTLED, equal_nan=True).all(axis=1)
+            moving = ~np.isclose(
+                values, values[:, -1:], rtol=STEADY_TOLERANCE, atol=STEADY_TOLERANCE, equal_nan=True
+            ).all(axis=1)
             if not moving.any():
                 return values[:, -1:]
             directions = np.diff(values[moving]) > 0

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .. import limits
-from ..core import inputs
-from ..core.model import Model
-from ..core.starts import Initial
-from ..core.structure import Extinct
-from ..errors import ModelError, unknown
-from ..report.tables import Table
-from .chart import FLOOR, chart
+from momentlab import limits
+from momentlab.core.numeric.starts import Initial
+from momentlab.core.numeric.structure import Extinct
+from momentlab.core.symbolic import inputs
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import ModelError, unknown
+from momentlab.report.tables import Table
+
+from .chart import NUMERICAL_ERROR, chart
 from .remarks import remarks
 from .trials import Trials, quantities
 
@@ -74,7 +75,7 @@ class Comparison:
 
         truth = trials.values[self.reference]
         scale = abs(truth).max(axis=1)
-        scale[scale < FLOOR] = 1  # a quantity that is always zero is judged by its absolute error
+        scale[scale < NUMERICAL_ERROR] = 1  # a quantity that is always zero is judged by its absolute error
 
         def relative(gaps: np.ndarray) -> dict[str, float]:
             return dict(zip(self._quantities, (abs(gaps).max(axis=1) / scale).tolist()))
@@ -123,4 +124,4 @@ class Comparison:
 def _rank(errors: dict[str, float]) -> float:
     """The worst error, to three digits, so that rounding does not reorder equal methods. A missing one is worst."""
     worst = np.nan_to_num(list(errors.values()), nan=np.inf).max()
-    return float(f"{max(worst, FLOOR):.3g}")
+    return float(f"{max(worst, NUMERICAL_ERROR):.3g}")

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from ..core.model import Model
-from ..core.numeric import numeric_form
-from ..core.structure import Lattice, Survival, tallies
-from ..errors import ModelError
-from ..methods.common.deterministic import attractors, relaxation_time
+from momentlab.core.numeric.form import numeric_form
+from momentlab.core.numeric.structure import Lattice, Survival, tallies
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import ModelError
+from momentlab.methods.common.rate_equations import attractors, relaxation_time
+
 from .trials import Trials, quantities
 
 ABSENT = 1e-3  # a smaller count is what the deterministic solver leaves of 0
-SLACK = 1e-6  # counts, by which rounding may take a value past a bound
+COUNT_TOLERANCE = 1e-6  # counts, by which rounding may take a value past a bound
 
 
 def remarks(trials: Trials) -> list[str]:
@@ -55,9 +56,11 @@ def _on_impossible_values(trials: Trials) -> list[str]:
     names = quantities(trials.model)
     found = []
     for method, values in trials.values.items():
-        faults = [f"a negative {name} ({row.min():.4g})" for name, row in zip(names, values) if row.min() < -SLACK]
+        faults = [
+            f"a negative {name} ({row.min():.4g})" for name, row in zip(names, values) if row.min() < -COUNT_TOLERANCE
+        ]
         for name, row, ceiling in zip(names, values, trials.ceilings):  # the means, which come first
-            if row.max() > ceiling + SLACK:
+            if row.max() > ceiling + COUNT_TOLERANCE:
                 faults.append(f"a {name} ({row.max():.4g}) above the largest possible count, {ceiling:.0f}")
         if faults:
             found.append(f"The answer of {method!r} is impossible: it has {' and '.join(faults)}.")

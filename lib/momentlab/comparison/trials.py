@@ -10,21 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from ..core.model import Model
-from ..core.numeric import numeric_form
-from ..core.results import Result
-from ..core.starts import Initial, Start, starting
-from ..core.structure import Extinct, tallies
-from ..core.work import progress
-from ..errors import AccuracyWarning, ModelError, TooLarge
-from ..methods.closure import rules
-from ..methods.closure.hierarchy import hierarchy_of
-from ..methods.closure.trajectories import trajectory
-from ..methods.master_equation.distributions import Distribution
-from ..methods.master_equation.long_run import quasi_stationary, stationary
-from ..methods.master_equation.transient import transient
-from ..methods.series.expansion import asymptotics, method_name
-from ..methods.simulation.gillespie import simulate
+from momentlab.core.moments.results import Result
+from momentlab.core.numeric.form import numeric_form
+from momentlab.core.numeric.starts import Initial, Start, starting
+from momentlab.core.numeric.structure import Extinct, tallies
+from momentlab.core.symbolic.model import Model
+from momentlab.core.work import progress
+from momentlab.errors import AccuracyWarning, ModelError, TooLarge
+from momentlab.methods.closure import rules
+from momentlab.methods.closure.hierarchy import hierarchy_of
+from momentlab.methods.closure.trajectories import trajectory
+from momentlab.methods.master_equation.distributions import Distribution
+from momentlab.methods.master_equation.long_run import quasi_stationary, stationary
+from momentlab.methods.master_equation.transient import transient
+from momentlab.methods.series.expansion import asymptotics, method_name
+from momentlab.methods.simulation.gillespie import simulate
+
 from .long_run import LongRun, counts_for_the_long_run
 
 EVENTS = 2e9  # that a comparison may spend on simulation: about a minute

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 from tqdm import tqdm
 
-from .inputs import whole
+from .symbolic.inputs import whole
 
 Answer = TypeVar("Answer")
 

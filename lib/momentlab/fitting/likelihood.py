@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import limits
-from ..core.model import Model
-from ..core.numeric import NumericModel, numeric_form
-from ..core.schedule import Piece
-from ..core.structure import Lattice
-from ..core.work import interruptibly, progress
-from ..errors import AccuracyWarning, ModelError, TooLarge
-from ..methods.master_equation.chance import log_chance
+from momentlab import limits
+from momentlab.core.numeric.form import NumericModel, numeric_form
+from momentlab.core.numeric.schedule import Piece
+from momentlab.core.numeric.structure import Lattice
+from momentlab.core.symbolic.model import Model
+from momentlab.core.work import interruptibly, progress
+from momentlab.errors import AccuracyWarning, ModelError, TooLarge
+from momentlab.methods.master_equation.chance import log_chance
+
 from . import observations
 from .observations import Observations
 

@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from ..core import parsing
-from ..core.model import Model
-from ..core.results import html_table, text_table
-from ..core.work import progress
-from ..errors import AccuracyWarning, ModelError, TooLarge, unknown
+from momentlab.core.moments.results import html_table, text_table
+from momentlab.core.symbolic import parsing
+from momentlab.core.symbolic.model import Model
+from momentlab.core.work import progress
+from momentlab.errors import AccuracyWarning, ModelError, TooLarge, unknown
+
 from . import likelihood, observations
 from .observations import Observations
 
 STEP = 1e-3  # for derivatives by differences: its square is far above the likelihood's rounding, 1e-9
 FLAT = 1e-5  # gradient at which the search stops
-CONVERGED = 1e-5  # the most that one more Newton step may promise to gain in log-likelihood
-FAR = math.log(100)  # a hundredfold change, which a parameter that is pinned down cannot make for free
+LAST_GAIN = 1e-5  # the most that one more Newton step may promise to gain in log-likelihood
+HUNDREDFOLD = math.log(100)  # a hundredfold change, which a parameter that is pinned down cannot make for free
 NO_WORSE = 1e-3  # loss of log-likelihood that counts as free
 RIDGE = 1e-4  # an eigenvalue of the scaled curvature below this is a direction that the data do not see
 ITERATIONS = 60
@@ -155,7 +156,7 @@ def _first_guess(scale: _Scale, seen: Observations, cost: Cost) -> np.ndarray:
     likelihood.observed_form(scale.model, seen)  # a fault of the model itself is an error, not a poor guess
     rough = _simplex(lambda point: _rough_cost(scale, seen, point), scale.start, size=2, precision=0.05)
     # A parameter that the rough fit sent to an extreme starts from where it was.
-    tame = np.where(abs(rough - scale.start) > 6 * FAR, scale.start, rough)
+    tame = np.where(abs(rough - scale.start) > 6 * HUNDREDFOLD, scale.start, rough)
     if math.isfinite(cost(tame)) and _rough_cost(scale, seen, scale.start) > _rough_cost(scale, seen, tame) + 10:
         return tame
     best = min([scale.start, tame], key=cost)
@@ -242,7 +243,7 @@ def _appraise(cost: Cost, best: np.ndarray, scale: _Scale) -> tuple[np.ndarray, 
     eigenvalues, directions = np.linalg.eigh(curvature / np.outer(units, units))
     is_seen = eigenvalues > RIDGE
     covariance = (directions[:, is_seen] / eigenvalues[is_seen]) @ directions[:, is_seen].T / np.outer(units, units)
-    if eigenvalues.min() < -100 * RIDGE or gradient[free] @ covariance @ gradient[free] / 2 > CONVERGED:
+    if eigenvalues.min() < -100 * RIDGE or gradient[free] @ covariance @ gradient[free] / 2 > LAST_GAIN:
         raise _stopped_short(scale, best)
     on_ridge = (abs(directions[:, ~is_seen]) > 0.03).any(axis=1)  # a smaller share is the differences' own error
     errors[free] = np.where(on_ridge, np.nan, np.sqrt(np.diag(covariance)))
@@ -268,9 +269,9 @@ def _boundary(cost: Cost, best: np.ndarray, i: int, curvature: float, scale: _Sc
             f"A small change in {name} does not change the likelihood, as when it acts only through a limit or a "
             "comparison, so it was not fitted. Compare its values with log_likelihood."
         )
-    if curvature * FAR**2 > 100:  # firmly held, and a far trial would only be slow
+    if curvature * HUNDREDFOLD**2 > 100:  # firmly held, and a far trial would only be slow
         return None
-    move = FAR * np.eye(len(best))[i]
+    move = HUNDREDFOLD * np.eye(len(best))[i]
     losses = [cost(best + sign * move) - cost(best) for sign in (-1, 1)]
     if min(losses) < -10 * NO_WORSE:
         raise _stopped_short(scale, best)

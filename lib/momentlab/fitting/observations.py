@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import spreadsheet
-from ..core import inputs
-from ..core.model import Model
-from ..errors import ModelError
+from momentlab.core.symbolic import inputs
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import ModelError
+from momentlab.files import spreadsheet
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ Read `report` first. It draws on `tables`, on `claims`, which judges what a pape
 the outcome, and on `panels`, which gives a figure sliders.
 """
 
-from ..drawing.style import line
+from momentlab.drawing.style import line
+
 from .report import Report
 
 __all__ = ["Report", "line"]

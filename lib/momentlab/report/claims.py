@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ..errors import ModelError, unknown
+from momentlab.errors import ModelError, unknown
+
 from .tables import plain
 
 KINDS = ("result", "misprint")
-DIGITS = 6  # of a computed value in a claim: more than a paper prints, and short of rounding
-SLACK = 1e-9  # so that a value exactly half way between two printed ones rounds to either
+CLAIM_DIGITS = 6  # of a computed value in a claim: more than a paper prints, and short of rounding
+HALF_WAY = 1e-9  # so that a value exactly half way between two printed ones rounds to either
 LONGEST_FORMULA = 32  # characters: a longer one would crowd the table of verdicts, and is in claims.json alone
 
 
@@ -23,7 +24,7 @@ class UnexpectedVerdict(AssertionError):
 def to_printed_digits(published: str, computed: float) -> bool:
     """Whether `computed` rounds to the number as it was printed."""
     half_unit = 0.5 * 10.0 ** int(Decimal(published).as_tuple().exponent)
-    return bool(abs(float(computed) - float(published)) <= half_unit * (1 + SLACK))
+    return bool(abs(float(computed) - float(published)) <= half_unit * (1 + HALF_WAY))
 
 
 def identical(a: Any, b: Any) -> bool:
@@ -43,7 +44,7 @@ def _verdict(holds: bool | Iterable[bool]) -> str:
 
 def _sides_to_show(published: Any, computed: Any, verdict: str) -> dict[str, Any]:
     def is_long(side: Any) -> bool:
-        return isinstance(side, sp.Basic | sp.MatrixBase | list) and len(plain(side, DIGITS)) > LONGEST_FORMULA
+        return isinstance(side, sp.Basic | sp.MatrixBase | list) and len(plain(side, CLAIM_DIGITS)) > LONGEST_FORMULA
 
     if not is_long(published) and not is_long(computed):
         return {"published": published, "computed": computed}
@@ -75,7 +76,7 @@ class Claims:
     ) -> None:
         """Record a claim. If the paper omits an input, `holds` has an outcome for each value that it could take."""
         if isinstance(computed, float | np.floating):
-            computed = float(f"{computed:.{DIGITS}g}")
+            computed = float(f"{computed:.{CLAIM_DIGITS}g}")
         self._record(where, published, computed, _verdict(holds), expect, note, kind)
 
     def number(
@@ -117,15 +118,15 @@ class Claims:
         if verdict != expect:
             raise UnexpectedVerdict(
                 f"{where}: the verdict is '{verdict}', where the notebook expects '{expect}'. "
-                f"Published: {plain(published, DIGITS)}. Computed: {plain(computed, 2 * DIGITS)}."
+                f"Published: {plain(published, CLAIM_DIGITS)}. Computed: {plain(computed, 2 * CLAIM_DIGITS)}."
             )
         if verdict != "reproduced" and not note:
             raise UnexpectedVerdict(f"{where}: the verdict '{verdict}' needs a note that explains it.")
         is_number = isinstance(computed, float) and np.isfinite(computed)
         record = {
             "where": where,
-            "published": plain(published, DIGITS),
-            "computed": computed if is_number else plain(computed, DIGITS),
+            "published": plain(published, CLAIM_DIGITS),
+            "computed": computed if is_number else plain(computed, CLAIM_DIGITS),
             "verdict": verdict,
             "note": note,
             "kind": kind,

@@ -14,11 +14,11 @@ import matplotlib.pyplot as plt
 from IPython import get_ipython
 from IPython.display import display
 
-from .. import text
-from ..errors import AccuracyWarning, ClosureWarning, ModelError
+from momentlab.errors import AccuracyWarning, ClosureWarning, ModelError
+from momentlab.files import markdown
 
 PIXELS_PER_INCH = 95  # on the page: the figure's lettering is then about the size of the text
-STEPS = 50  # of a slider over decimals that was given no step
+SLIDER_STEPS = 50  # of a slider over decimals that was given no step
 
 
 @dataclass
@@ -46,7 +46,7 @@ def show(draw: Callable[..., Any], sliders: Mapping[str, Any]) -> None:
     if frame.png:
         display(still, metadata=size, raw=True)
     if frame.remarks:
-        display({"text/markdown": f"> {text.markdown(frame.remarks)}"}, raw=True)
+        display({"text/markdown": f"> {markdown.escaped(frame.remarks)}"}, raw=True)
 
 
 def is_live() -> bool:
@@ -101,7 +101,7 @@ def _control(name: str, choices: Any, start: Any) -> Any:
     common |= {"min": min(low, start), "max": max(high, start), "continuous_update": False}
     if all(isinstance(number, int) for number in [*choices, start]):
         return ipywidgets.IntSlider(step=step[0] if step else 1, **common)
-    return ipywidgets.FloatSlider(step=step[0] if step else (high - low) / STEPS, readout_format=".3g", **common)
+    return ipywidgets.FloatSlider(step=step[0] if step else (high - low) / SLIDER_STEPS, readout_format=".3g", **common)
 
 
 def _widget(draw: Callable[..., Any], sliders: Mapping[str, Any], start: Mapping[str, Any], first: Frame) -> Any:

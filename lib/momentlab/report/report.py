@@ -12,10 +12,12 @@ from IPython.display import display
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .. import storage, text, typeset
-from ..drawing.plots import LEGEND
-from ..drawing.style import SHEET
-from ..errors import ModelError
+from momentlab import typeset
+from momentlab.drawing.plots import LEGEND
+from momentlab.drawing.style import SHEET
+from momentlab.errors import ModelError
+from momentlab.files import markdown, storage
+
 from . import panels, verdicts
 from .claims import Claims
 from .tables import Table
@@ -24,9 +26,9 @@ from .tables import Table
 NO_STAMP = {"png": {"Software": None}, "pdf": {"CreationDate": None, "Creator": None, "Producer": None}}
 
 
-def _show(markdown: str) -> None:
-    if markdown:
-        display({"text/markdown": markdown}, raw=True)
+def _show(text: str) -> None:
+    if text:
+        display({"text/markdown": text}, raw=True)
 
 
 def _saved(figure: Figure, kind: str) -> bytes:
@@ -72,7 +74,7 @@ class Report(Claims):
         if not re.fullmatch(r"\w[\w.-]*", name):
             raise ModelError(f"A {kind}'s name is used for its files, so it cannot be {name!r}.")
         self._items[f"{kind} {name}"] = {"kind": kind, "name": name, "caption": caption}
-        words = f"*{text.markdown(caption)}*"
+        words = f"*{markdown.escaped(caption)}*"
         if numbered := re.fullmatch(r"(figure|table)-(\d+)", name):
             return f"**{numbered[1].capitalize()} {numbered[2]}.** {words}"
         return words
@@ -154,7 +156,7 @@ class Report(Claims):
 
     def note(self, words: str) -> None:
         """A finding of this run, or a part that does not apply at its parameters."""
-        self._page[words] = f"> {text.markdown(words)}"
+        self._page[words] = f"> {markdown.escaped(words)}"
         _show(self._page[words])
 
     def verdicts(self) -> None:
@@ -168,7 +170,7 @@ class Report(Claims):
         _show(summary)
         if not self._folder:
             return
-        page = "\n\n".join([f"# {text.markdown(self._title)}", *self._page.values(), summary, storage.GENERATED])
+        page = "\n\n".join([f"# {markdown.escaped(self._title)}", *self._page.values(), summary, storage.GENERATED])
         files = {**self._files, "claims.json": storage.json_bytes(self.claims), "README.md": f"{page}\n".encode()}
         record = {"format": storage.FORMAT, "title": self._title, "items": [*self._items.values()], "files": [*files]}
         storage.write_report(self._folder, {**files, "report.json": storage.json_bytes(record)})

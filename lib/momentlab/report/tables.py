@@ -11,9 +11,10 @@ import numpy as np
 import sympy as sp
 from pylatexenc.latexencode import unicode_to_latex
 
-from .. import spreadsheet, text, typeset
-from ..typeset.layout import CELL, NARROWEST, PAGE, UNBOUNDED
-from ..typeset.sums import common_factors_out
+from momentlab import typeset
+from momentlab.files import markdown, spreadsheet
+from momentlab.typeset.layout import CELL, NARROWEST, PAGE, UNBOUNDED
+from momentlab.typeset.sums import common_factors_out
 
 # A file keeps this many digits more than the page shows: enough to compute with, and short of the last ones, which
 # are rounding and differ from one processor to the next.
@@ -90,15 +91,13 @@ class Table:
     def markdown(self) -> str:
         wide = [any(_is_formula(cell) and cell.has(sp.Add) for cell in column) for column in zip(*self.cells)]
         room = min(CELL, max(NARROWEST, PAGE // (sum(wide) or 1) - 4 * len(wide)))
-        return text.markdown_table(
-            [[self._markdown_cell(cell, room) for cell in row] for row in self.rows], self.numeric
-        )
+        return markdown.table([[self._markdown_cell(cell, room) for cell in row] for row in self.rows], self.numeric)
 
     def _markdown_cell(self, cell: Any, room: int) -> str:
         if _is_formula(cell):
             formula = typeset.latex(common_factors_out(cell), room=room)
             return r"$\displaystyle " + formula.replace("|", r"\vert ").strip() + "$"
-        return text.markdown(plain(cell, self.digits)) or "–"
+        return markdown.escaped(plain(cell, self.digits)) or "–"
 
     _repr_markdown_ = markdown
 

@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from .. import text
+from momentlab.files import markdown
+
 from .tables import Table
 
 Claim = dict[str, Any]
@@ -16,10 +17,10 @@ ALL_DIGITS = 15  # a claim's numbers were rounded when it was recorded
 def latest(claims: Sequence[Claim]) -> str:
     """A block quotation that names what was reproduced, and explains the rest."""
     good = [claim["where"] for claim in claims if claim["verdict"] == "reproduced"]
-    lines = [f"**Reproduced:** {text.markdown('; '.join(_by_place(good)))}."] if good else []
+    lines = [f"**Reproduced:** {markdown.escaped('; '.join(_by_place(good)))}."] if good else []
     for claim in claims:
         if claim["verdict"] != "reproduced":
-            explained = text.markdown(f"{claim['where']}. {claim['note']}")
+            explained = markdown.escaped(f"{claim['where']}. {claim['note']}")
             lines.append(f"**{_outcome(claim).capitalize()}:** {explained}")
     return "\n>\n".join(f"> {line}" for line in lines)
 
@@ -46,7 +47,7 @@ def summary(claims: Sequence[Claim]) -> str:
     plainly_good = [claim for claim in claims if _outcome(claim) == "reproduced"]
     others = [claim for claim in claims if _outcome(claim) != "reproduced"]
     notes = [
-        f"- **{text.markdown(claim['where'])}.** {text.markdown(claim['note'])}"
+        f"- **{markdown.escaped(claim['where'])}.** {markdown.escaped(claim['note'])}"
         for claim in [*others, *plainly_good]
         if claim["note"]
     ]

@@ -14,7 +14,7 @@ from typing import Any
 
 from PIL import Image, ImageChops
 
-from .. import storage
+from momentlab.files import storage
 
 # Without AVX, the book's numbers move by up to 2e-9 of themselves. The worst are differences of close numbers.
 RELATIVE = Decimal("1e-7")
@@ -28,7 +28,7 @@ LARGEST_NOISE = Decimal("1e-12")
 # Of a colour's 255 levels. Rounding shades the edge of a line by 1 or 2; to move it by a tenth of a pixel takes 25.
 SHADE = 8
 
-NUMBER = re.compile(r"(-?(?<![\w.])\d+(?:\.\d+)?(?:e[+-]?\d{1,4}(?!\d))?)", re.ASCII)
+PRINTED_NUMBER = re.compile(r"(-?(?<![\w.])\d+(?:\.\d+)?(?:e[+-]?\d{1,4}(?!\d))?)", re.ASCII)
 LATEX_POWER = re.compile(r"(?<=\d) ?\\(?:times|cdot) ?10\^\{(-?\d+)\}")
 
 
@@ -56,7 +56,7 @@ def same_text(first: str, second: str) -> bool:
 
 
 def _words_and_numbers(text: str) -> tuple[list[str], list[str]]:
-    parts = NUMBER.split(LATEX_POWER.sub(r"e\1", text))
+    parts = PRINTED_NUMBER.split(LATEX_POWER.sub(r"e\1", text))
     words = [re.sub(" +", " ", part).strip(" ") for part in parts[::2]]  # padding follows a number's width
     return words, parts[1::2]
 

@@ -14,14 +14,15 @@ import nbformat
 import papermill
 from papermill.translators import translate_parameters
 
-from .. import storage
+from momentlab.files import storage
+
 from .jobs import Job, Outcome, library_digest
 from .kernels import kernel_manager
 
 PACKAGES = ["momentlab", "numpy", "scipy", "sympy", "mpmath", "python-flint", "numba", "matplotlib", "papermill"]
 # Seconds to wait for a kernel to start, and for a finished cell's output. papermill's own 4 s for the output is too
 # little on a loaded machine.
-PATIENCE = 300
+KERNEL_SECONDS = 300
 INJECTED = "injected-parameters"  # papermill's tag for the cell that it adds
 
 logging.getLogger("papermill").setLevel(logging.CRITICAL)
@@ -83,8 +84,8 @@ def _run(job: Job, scratch: Path, threads: int, cancelled: Callable[[], bool]) -
                 language="python",
                 progress_bar=False,
                 request_save_on_cell_execute=False,
-                start_timeout=PATIENCE,
-                iopub_timeout=PATIENCE,
+                start_timeout=KERNEL_SECONDS,
+                iopub_timeout=KERNEL_SECONDS,
                 shutdown_kernel="immediate",
                 record_timing=False,
                 kernel_manager_class=manager,

@@ -7,18 +7,19 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .. import spreadsheet
-from ..errors import ModelError
-from ..notation import COMMENT, parse
-from ..parameters import kind_of
-from ..typed import SAVE_AS_UTF8, UNREADABLE, read_text
+from momentlab.errors import ModelError
+from momentlab.files import spreadsheet
+from momentlab.files.text import SAVE_AS_UTF8, UNREADABLE, read_text
+from momentlab.files.yaml_json import COMMENT, parse
+from momentlab.parameters import kind_of
+
 from .notebooks import Notebook
 
-MOST_RUNS = 100_000  # in one sweep: days of work at a few seconds each
+MOST_SWEEP_RUNS = 100_000  # in one sweep: days of work at a few seconds each
 REMARKS = ("note", "remark", "comment")  # headings of columns that are for the reader
 
 
-class Point(NamedTuple):
+class GridPoint(NamedTuple):
     """One run of a grid."""
 
     place: str  # the file, and the line if it has one, for messages
@@ -40,7 +41,7 @@ def read_parameters(path: Path) -> dict[str, Any]:
     return values
 
 
-def read_grid(path: Path, notebook: Notebook) -> list[Point]:
+def read_grid(path: Path, notebook: Notebook) -> list[GridPoint]:
     if path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods"):
         return _read_rows(path, notebook)
     return _read_axes(path, notebook)
@@ -51,7 +52,7 @@ def _kind(notebook: Notebook, name: str) -> str:
     return kind_of(notebook.rules.get(name, "entry"))
 
 
-def _read_axes(path: Path, notebook: Notebook) -> list[Point]:
+def _read_axes(path: Path, notebook: Notebook) -> list[GridPoint]:
     """Every combination of the lists in a YAML or JSON file."""
     axes = {}
     for name, value in notebook.named(read_parameters(path)).items():
@@ -64,14 +65,14 @@ def _read_axes(path: Path, notebook: Notebook) -> list[Point]:
         else:
             raise ModelError(f"{path}: {name} has no values.")
     count = math.prod(len(axis) for axis in axes.values())
-    if count > MOST_RUNS:
-        raise ModelError(f"{path} makes {count:,} runs, and the limit is {MOST_RUNS:,}.")
-    return [Point(str(path), dict(zip(axes, values))) for values in itertools.product(*axes.values())]
+    if count > MOST_SWEEP_RUNS:
+        raise ModelError(f"{path} makes {count:,} runs, and the limit is {MOST_SWEEP_RUNS:,}.")
+    return [GridPoint(str(path), dict(zip(axes, values))) for values in itertools.product(*axes.values())]
 
 
-def _read_rows(path: Path, notebook: Notebook) -> list[Point]:
+def _read_rows(path: Path, notebook: Notebook) -> list[GridPoint]:
     """A run for each row of a CSV file. An empty cell sets nothing."""
-    sheet = spreadsheet.read(path, notebook.rules, notebook.name_of_heading, MOST_RUNS)
+    sheet = spreadsheet.read(path, notebook.rules, notebook.name_of_heading, MOST_SWEEP_RUNS)
     _check_other_headings(sheet, notebook)
     if not sheet.rows:
         raise ModelError(f"{path} needs a heading of parameter names, and then a row for each run.")
@@ -87,7 +88,7 @@ def _read_rows(path: Path, notebook: Notebook) -> list[Point]:
     points = []
     for row in sheet.with_plain_numbers(numeric, whole):
         values = {name: cell for name, cell in row.cells.items() if cell}
-        points.append(Point(f"{path}, line {row.line}", values))
+        points.append(GridPoint(f"{path}, line {row.line}", values))
     return points
 
 

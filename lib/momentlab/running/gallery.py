@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
-from .. import storage, text
+from momentlab.files import markdown, storage
 
-Claim = dict[str, Any]
+StoredClaim = dict[str, Any]
 
 
 class Score(NamedTuple):
@@ -31,10 +31,10 @@ class _Report(NamedTuple):
     link: str  # its folder, as a URL
     title: str  # in Markdown
     items: list[dict[str, str]]
-    claims: list[Claim]
+    claims: list[StoredClaim]
 
 
-def read_claims(path: Path) -> list[Claim]:
+def read_claims(path: Path) -> list[StoredClaim]:
     """The claims in a claims.json, if that is what it holds. A claim with no kind is a result."""
     try:
         claims = [claim | {"kind": claim.get("kind", "result")} for claim in json.loads(path.read_bytes())]
@@ -43,11 +43,11 @@ def read_claims(path: Path) -> list[Claim]:
     return claims if all({"where", "verdict", "note"} <= claim.keys() for claim in claims) else []
 
 
-def _is_misprint(claim: Claim) -> bool:
+def _is_misprint(claim: StoredClaim) -> bool:
     return claim.get("kind") == "misprint"
 
 
-def score(claims: Sequence[Claim]) -> Score:
+def score(claims: Sequence[StoredClaim]) -> Score:
     verdicts = Counter(claim["verdict"] for claim in claims if not _is_misprint(claim))
     misprints = sum(map(_is_misprint, claims))
     return Score(verdicts["reproduced"], verdicts["differs"], verdicts["undetermined"], misprints)
@@ -60,7 +60,7 @@ def gallery(out: Path) -> str:
         record = storage.read_record(path)
         if "title" in record and "items" in record:
             claims = read_claims(path.with_name("claims.json"))
-            reports.append(_Report(quote(path.parent.name), text.markdown(record["title"]), record["items"], claims))
+            reports.append(_Report(quote(path.parent.name), markdown.escaped(record["title"]), record["items"], claims))
 
     parts = ["# Gallery"]
     parts += _score_table([report for report in reports if report.claims])
@@ -79,7 +79,7 @@ def _score_table(reports: Sequence[_Report]) -> list[str]:
         rows.append([f"[{report.title}]({report.link}/README.md)", *map(str, score(report.claims))])
     total = score([claim for report in reports for claim in report.claims])
     rows.append(["**All**", *(f"**{count}**" for count in total)])
-    return ["## Score", text.markdown_table(rows, [False, True, True, True, True])]
+    return ["## Score", markdown.table(rows, [False, True, True, True, True])]
 
 
 def _exceptions(heading: str, reports: Sequence[_Report], misprints: bool) -> list[str]:
@@ -88,8 +88,8 @@ def _exceptions(heading: str, reports: Sequence[_Report], misprints: bool) -> li
     for report in reports:
         lines = []
         for claim in report.claims:
-            where = text.markdown(claim["where"])
-            note = text.markdown(claim["note"])
+            where = markdown.escaped(claim["where"])
+            note = markdown.escaped(claim["note"])
             if misprints and _is_misprint(claim):
                 lines.append(f"- **{where}.** {note}")
             elif not misprints and not _is_misprint(claim) and claim["verdict"] != "reproduced":
@@ -104,7 +104,7 @@ def _contents(report: _Report) -> list[str]:
     for item in sorted(report.items, key=lambda item: item["kind"]):
         name = item["name"]
         link = f"{report.link}/{name}"
-        caption = text.markdown(item["caption"])
+        caption = markdown.escaped(item["caption"])
         if item["kind"] == "figure":
             parts.append(f"![{name}]({link}.png)\n\n**{name}** ([PDF]({link}.pdf)). {caption}")
         else:

@@ -6,7 +6,8 @@ import sys
 from collections.abc import Mapping
 from pathlib import Path
 
-from .. import spreadsheet, storage
+from momentlab.files import spreadsheet, storage
+
 from .gallery import read_claims
 
 LARGEST_TABLE = 20_000_000  # bytes, in one run. Gathering holds every run's rows in memory.

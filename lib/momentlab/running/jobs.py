@@ -7,8 +7,9 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
-from .. import storage
-from ..parameters import existing_file, kind_of
+from momentlab.files import storage
+from momentlab.parameters import existing_file, kind_of
+
 from .notebooks import Notebook
 
 KEY_LENGTH = 16  # hexadecimal digits. Two of a million runs share a key with a chance of 3e-8.

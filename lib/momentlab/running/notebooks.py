@@ -9,13 +9,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..errors import ModelError, unknown
-from ..parameters import coerce, kind_of, rule_for, unique
-from ..spreadsheet import match_name
+from momentlab.errors import ModelError, unknown
+from momentlab.files.spreadsheet import match_name
+from momentlab.parameters import coerce, kind_of, rule_for, unique
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 HOME = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parents[1]  # a wheel, or a checkout
-GREEK = str.maketrans({"α": "alpha", "β": "beta", "γ": "gamma", "δ": "delta", "μ": "mu"})
+SPELLED_OUT = str.maketrans({"α": "alpha", "β": "beta", "γ": "gamma", "δ": "delta", "μ": "mu"})
 
 
 class Notebook:
@@ -62,14 +62,14 @@ class Notebook:
     def name_of(self, written: str) -> str | None:
         """The parameter that a name stands for: α is alpha, and parameters.k is an entry of a mapping."""
         head, dot, entry = unicodedata.normalize("NFKC", written).strip().partition(".")
-        for name in (head, head.translate(GREEK)):
+        for name in (head, head.translate(SPELLED_OUT)):
             if name in self.rules and (not dot or kind_of(self.rules[name]) == "mapping"):
                 return name + dot + entry
         return None
 
     def name_of_heading(self, written: str) -> str | None:
         """The same for a spreadsheet's heading, in any letter case. An entry keeps its case: n and N may both exist."""
-        lower_case = written.lower().translate(GREEK)
+        lower_case = written.lower().translate(SPELLED_OUT)
         return self.name_of(written) or match_name(lower_case, self.rules)
 
     def known(self, written: str) -> str:

@@ -12,7 +12,8 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from ..errors import ModelError
+from momentlab.errors import ModelError
+
 from .execute import execute
 from .jobs import Job, Outcome
 

@@ -5,8 +5,9 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from .. import storage
-from ..errors import ModelError
+from momentlab.errors import ModelError
+from momentlab.files import storage
+
 from . import agreement, gallery
 from .jobs import Job, Outcome, with_record
 from .notebooks import Notebook

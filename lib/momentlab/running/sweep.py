@@ -15,10 +15,11 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from .. import storage
-from ..errors import ModelError
+from momentlab.errors import ModelError
+from momentlab.files import storage
+
 from . import gallery, gather
-from .files import Point
+from .files import GridPoint
 from .jobs import Job, JobMaker, Outcome, with_record
 from .notebooks import Notebook
 from .pools import run_all
@@ -42,7 +43,7 @@ class Run:
 
 def plan(
     notebook: Notebook,
-    grid: Sequence[Point],
+    grid: Sequence[GridPoint],
     fixed: dict[str, Any],
     overrides: dict[str, Any],
     timeout: float | None,

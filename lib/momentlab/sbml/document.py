@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .. import limits
-from ..errors import ModelError
+from momentlab import limits
+from momentlab.errors import ModelError
 
 NAMED = 5  # things that a refusal lists
 

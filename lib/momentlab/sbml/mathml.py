@@ -6,17 +6,17 @@ from typing import Any
 import sympy as sp
 from sympy.printing.str import StrPrinter
 
-from ..core import inputs
-from ..core.conditions import COMPARISONS
-from ..core.parsing import build
-from ..errors import ModelError
+from momentlab.core.symbolic import inputs
+from momentlab.core.symbolic.conditions import COMPARISONS
+from momentlab.core.symbolic.parsing import build
+from momentlab.errors import ModelError
 
 MOST_PARTS = 100_000  # in all of a file's formulas: functions that call each other can multiply them without end
 AVOGADRO = sp.Rational("6.02214179e23")  # as SBML fixes it
 
 # What the clock and pi are until they get names that the file does not use.
-CLOCK = sp.Dummy("t")
-PI = sp.Dummy("pi")
+UNNAMED_CLOCK = sp.Dummy("t")
+UNNAMED_PI = sp.Dummy("pi")
 
 
 def _minus(first: sp.Expr, second: sp.Expr | None = None) -> sp.Expr:
@@ -42,7 +42,7 @@ def _piecewise(*parts: sp.Expr) -> sp.Expr:
 
 
 # By MathML's names. libSBML gives a root its degree, and a log its base, as a first argument.
-FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {
+MATHML_FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {
     "plus": sp.Add,
     "minus": _minus,
     "times": sp.Mul,
@@ -72,8 +72,8 @@ FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {
     "true": lambda: sp.S.One,
     "false": lambda: sp.S.Zero,
     "exponentiale": lambda: sp.E,
-    "pi": lambda: PI,
-    "time": lambda: CLOCK,
+    "pi": lambda: UNNAMED_PI,
+    "time": lambda: UNNAMED_CLOCK,
     "avogadro": lambda: AVOGADRO,
 }
 
@@ -111,9 +111,9 @@ class Formulas:
             return self._convert(function.getBody(), dict(zip(names, arguments)).__getitem__)
         # The name of a csymbol is the author's choice: its address says which it is.
         name = node.getDefinitionURLString().rpartition("/")[2] or node.getOperatorName() or node.getName()
-        if name not in FUNCTIONS:
+        if name not in MATHML_FUNCTIONS:
             raise ModelError(f"A rate cannot hold the function {name}.")
-        return FUNCTIONS[name](*arguments)
+        return MATHML_FUNCTIONS[name](*arguments)
 
 
 def _number(node: Any) -> sp.Expr:

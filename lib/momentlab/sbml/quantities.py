@@ -10,8 +10,9 @@ from typing import Any
 
 import sympy as sp
 
-from ..core.parsing import substitute
-from ..errors import ModelError
+from momentlab.core.symbolic.parsing import substitute
+from momentlab.errors import ModelError
+
 from . import mathml
 
 
@@ -77,11 +78,11 @@ class Quantities:
         """The value at time 0, as a formula in the fixed parameters."""
         formula = self._without_rules(self._firsts[symbol])
         counts = [other for other in formula.free_symbols & set(self._firsts) if other.name in self.counted]
-        return substitute(formula, {count: self._first(count) for count in counts} | {mathml.CLOCK: sp.S.Zero})
+        return substitute(formula, {count: self._first(count) for count in counts} | {mathml.UNNAMED_CLOCK: sp.S.Zero})
 
     def _with_values(self, formula: sp.Expr) -> sp.Expr:
         fixed = [symbol for symbol in formula.free_symbols & set(self._firsts) if symbol.name not in self.counted]
-        return substitute(formula, {symbol: self.start(symbol.name) for symbol in fixed} | {mathml.PI: sp.pi})
+        return substitute(formula, {symbol: self.start(symbol.name) for symbol in fixed} | {mathml.UNNAMED_PI: sp.pi})
 
     def _without_rules(self, formula: sp.Expr) -> sp.Expr:
         ruled = formula.free_symbols & set(self._rules)

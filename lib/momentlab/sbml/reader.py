@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ..core import codegen, inputs
-from ..core.model import Model
-from ..errors import AccuracyWarning, ModelError
+from momentlab.core.numeric import codegen
+from momentlab.core.symbolic import inputs
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import AccuracyWarning, ModelError
+
 from . import mathml
 from .document import open_document
 from .quantities import Quantities, references
@@ -62,9 +64,13 @@ def _model(sbml: Any, quantities: Quantities, sides: list[str], rates: list[sp.E
     for element in [*sbml.getListOfCompartments(), *references(sbml)]:
         if sp.Symbol(element.getId()) not in used:
             parameters.pop(sp.Symbol(element.getId()), None)
-    names = {special: quantities.fresh(special.name) for special in (mathml.CLOCK, mathml.PI) if special in used}
-    if mathml.PI in names:
-        parameters[names[mathml.PI]] = sp.pi
+    names = {
+        special: quantities.fresh(special.name)
+        for special in (mathml.UNNAMED_CLOCK, mathml.UNNAMED_PI)
+        if special in used
+    }
+    if mathml.UNNAMED_PI in names:
+        parameters[names[mathml.UNNAMED_PI]] = sp.pi
     values = {symbol.name: formula.xreplace(names) for symbol, formula in parameters.items()}
     without_value = used - set(parameters) - set(names) - set(map(sp.Symbol, quantities.counted))
 
@@ -73,7 +79,7 @@ def _model(sbml: Any, quantities: Quantities, sides: list[str], rates: list[sp.E
         model = Model(
             [f"{jump} @ {mathml.as_text(rate.xreplace(names))}" for jump, rate in zip(sides, rates)],
             values | dict.fromkeys(sorted(map(str, without_value))),
-            time=names[mathml.CLOCK].name if mathml.CLOCK in names else None,
+            time=names[mathml.UNNAMED_CLOCK].name if mathml.UNNAMED_CLOCK in names else None,
         )
     for warning in caught:
         message = str(warning.message)

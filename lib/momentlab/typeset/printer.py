@@ -10,7 +10,7 @@ from sympy.printing.latex import LatexPrinter
 
 from . import layout, names
 
-DIGITS = 8  # of a decimal in a formula; a series may carry 30
+SHOWN_DIGITS = 8  # of a decimal in a formula; a series may carry 30
 
 
 def latex(formula: Any, variables: Sequence[sp.Symbol] = (), room: int = layout.CELL, decimals: bool = False) -> str:
@@ -27,7 +27,7 @@ def latex(formula: Any, variables: Sequence[sp.Symbol] = (), room: int = layout.
 
 def _looks_decimal(number: sp.Rational) -> bool:
     """3/10 and 1/200 do; 1/2 and 1/3 do not."""
-    return bool(10**DIGITS % number.q == 0 and (number.q > 10 or (number.q > 1 and abs(number.p) > 1)))
+    return bool(10**SHOWN_DIGITS % number.q == 0 and (number.q > 10 or (number.q > 1 and abs(number.p) > 1)))
 
 
 def is_negative(term: sp.Expr) -> bool:
@@ -73,7 +73,7 @@ class Printer(LatexPrinter):
         return names.name(symbol.name)
 
     def _print_Float(self, number: sp.Float) -> str:
-        digits = min(DIGITS, prec_to_dps(number._prec))  # a number that was rounded gains no false digits
+        digits = min(SHOWN_DIGITS, prec_to_dps(number._prec))  # a number that was rounded gains no false digits
         return super()._print_Float(sp.Float(number, digits)).replace(r"\cdot", r"\times")
 
     def _print_Add(self, total: sp.Expr, order: str | None = None) -> str:

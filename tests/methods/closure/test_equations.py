@@ -3,7 +3,7 @@ import pytest
 from references import SIR
 
 import momentlab as ml
-from momentlab.core import algebra
+from momentlab.core.moments import algebra
 from momentlab.methods.closure import hierarchy
 
 EPIDEMIC = SIR.with_parameters(R0=2, alpha=2, N=100)

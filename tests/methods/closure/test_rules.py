@@ -4,7 +4,7 @@ from references import SIR, sis
 from scipy import stats
 
 import momentlab as ml
-from momentlab.core import algebra
+from momentlab.core.moments import algebra
 
 EPIDEMIC = SIR.with_parameters(R0=2, alpha=2, N=100)
 ANY_SPECIES = ["derivative-matching", "normal", "lognormal", "poisson", "gamma", "zero"]

@@ -5,13 +5,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import bisect
 
-from ...core import algebra
-from ...core.model import Model
-from ...core.numeric import numeric_form
+from momentlab.core.moments import algebra
+from momentlab.core.numeric.form import numeric_form
+from momentlab.core.symbolic.model import Model
+
 from .hierarchy import Hierarchy
 from .results import is_mean_or_variance
 
-SLACK = 1e-8  # a bound may be passed by this share of the mean, which is within the integration's error
+BOUND_TOLERANCE = 1e-8  # a bound may be passed by this share of the mean, which is within the integration's error
 FAILURE_TIME = 1e-9  # the relative accuracy to which the time of a failure is found
 
 Failure = tuple[float, str]  # a time, and a clause that says what goes wrong then
@@ -38,7 +39,7 @@ class Bounds:
         self._means = means.astype(int)
 
     def _margins(self, state: np.ndarray) -> np.ndarray:
-        return self._signs * (state[self._places] - self._bounds) + SLACK * (1 + abs(state[self._means]))
+        return self._signs * (state[self._places] - self._bounds) + BOUND_TOLERANCE * (1 + abs(state[self._means]))
 
     def margin(self, state: np.ndarray) -> float:
         """Negative if the state is impossible."""

@@ -12,8 +12,9 @@ from typing import Any
 
 import sympy as sp
 
-from ...core import algebra
-from ...core.algebra import Index, Table
+from momentlab.core.moments import algebra
+from momentlab.core.moments.algebra import Index, Moments
+
 from .formulas import symbols
 from .hierarchy import Hierarchy
 
@@ -53,7 +54,7 @@ class Closure:
         table = _convert(self._extended(known, hierarchy.needed), self.basis, basis)
         return {higher: sp.S(table[index]) for index, higher in symbols(basis, hierarchy.needed).items()}
 
-    def central(self, cumulants: Table, needed: list[Index]) -> Table:
+    def central(self, cumulants: Moments, needed: list[Index]) -> Moments:
         """Central moments, the needed higher ones too, from cumulants that are floats."""
         if self.basis == "cumulant":
             return algebra.central(self._extended(cumulants, needed))
@@ -64,7 +65,7 @@ class Closure:
         raw = self._extended(algebra.moments(cumulants), needed)
         return algebra.shifted(raw, [-mean for mean in means.values()]) | central
 
-    def _extended(self, known: Table, needed: list[Index]) -> Table:
+    def _extended(self, known: Moments, needed: list[Index]) -> Moments:
         return known | {index: self.rule(index, known) for index in needed}
 
 
@@ -82,7 +83,7 @@ class PowerProduct(Closure):
 
         return cls(name, "moment", rule, lowest=uses or 1, divides=True, uses=uses)
 
-    def central(self, cumulants: Table, needed: list[Index]) -> Table:
+    def central(self, cumulants: Moments, needed: list[Index]) -> Moments:
         """Raw moments would cancel at large counts, so this works with excess = moment / mean^index - 1.
 
         The excess is small, and the product of powers is a sum of multiples of log(1 + excess).
@@ -122,7 +123,7 @@ def _known_parts(needed: tuple[Index, ...]) -> list[Index]:
     return algebra.graded({part for index in needed for part in algebra.below(index)} - set(needed))
 
 
-def _convert(table: Table, source: str, target: str) -> Table:
+def _convert(table: Moments, source: str, target: str) -> Moments:
     """A table of formulas in another basis, by way of cumulants. One of central moments holds the means at order 1."""
     if source == target:
         return table

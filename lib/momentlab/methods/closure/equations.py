@@ -5,12 +5,13 @@ from typing import Any
 
 import sympy as sp
 
-from ... import limits, typeset
-from ...core import inputs
-from ...core.inputs import Values
-from ...core.model import Model
-from ...core.results import index_of
-from ...core.starts import Initial
+from momentlab import limits, typeset
+from momentlab.core.moments.results import index_of
+from momentlab.core.numeric.starts import Initial
+from momentlab.core.symbolic import inputs
+from momentlab.core.symbolic.inputs import Values
+from momentlab.core.symbolic.model import Model
+
 from . import formulas, rules
 from .closure import Rule
 from .hierarchy import hierarchy_of

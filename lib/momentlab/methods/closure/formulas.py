@@ -2,10 +2,11 @@
 
 import sympy as sp
 
-from ...core import algebra
-from ...core.algebra import Index, Table
-from ...core.field import Field, generators
-from ...core.model import Model
+from momentlab.core.moments import algebra
+from momentlab.core.moments.algebra import Index, Moments
+from momentlab.core.moments.field import Field, generators
+from momentlab.core.symbolic.model import Model
+
 from .hierarchy import Hierarchy, cumulant_slopes
 
 LETTERS = {"moment": "μ", "cumulant": "κ"}
@@ -17,7 +18,7 @@ def symbol(basis: str, index: Index) -> sp.Symbol:
     return sp.Symbol(f"{LETTERS[basis]}_{{{separator.join(map(str, index))}}}")
 
 
-def symbols(basis: str, indices: list[Index]) -> Table:
+def symbols(basis: str, indices: list[Index]) -> Moments:
     return {index: symbol(basis, index) for index in indices}
 
 

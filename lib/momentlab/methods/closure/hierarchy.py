@@ -15,13 +15,14 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ... import limits
-from ...core import algebra, parsing
-from ...core.algebra import Index, Table
-from ...core.codegen import Code
-from ...core.model import Model
-from ...core.taylor import degree, taylor, without_inner_fractions
-from ...errors import TooLarge
+from momentlab import limits
+from momentlab.core.moments import algebra
+from momentlab.core.moments.algebra import Index, Moments
+from momentlab.core.moments.taylor import degree, taylor, without_inner_fractions
+from momentlab.core.numeric.codegen import Code
+from momentlab.core.symbolic import parsing
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import TooLarge
 
 
 class Term(NamedTuple):
@@ -108,12 +109,12 @@ def above(order: int, indices: set[Index]) -> list[Index]:
     return algebra.graded({part for index in higher for part in algebra.below(index) if sum(part) > order})
 
 
-def cumulant_slopes(slopes: Table, central: Table) -> Table:
+def cumulant_slopes(slopes: Moments, central: Moments) -> Moments:
     """The cumulants' rates of change, from those of the moments about a centre that is fixed at the present mean.
 
     The generating functions obey K = log M, so dM = M dK, which is solved for dK one index at a time.
     """
-    found: Table = {}
+    found: Moments = {}
     for index, slope in slopes.items():
         for c, part, rest in _lower_terms(index):
             slope = slope - c * found[part] * central[rest]

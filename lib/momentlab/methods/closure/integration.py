@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.integrate import LSODA, OdeSolver, Radau
 
-from ... import limits
-from ...core import algebra
-from ...core.algebra import Index
-from ...core.schedule import Piece
+from momentlab import limits
+from momentlab.core.moments import algebra
+from momentlab.core.moments.algebra import Index
+from momentlab.core.numeric.schedule import Piece
 
 TOLERANCE = 1e-11  # relative. Closures are compared with the exact answer down to 1e-9.
-FLOOR = 0.01 * TOLERANCE  # the absolute tolerance, as a share of a cumulant's natural size
+ABSOLUTE_TOLERANCE = 0.01 * TOLERANCE  # the absolute tolerance, as a share of a cumulant's natural size
 BLOWN_UP = 1e150  # the square of anything larger would soon overflow
 REST_STEPS = 200  # a solution is at rest if in so many steps it moves by less than these:
 REST_SHARE = 1e-7  # of itself,
@@ -43,7 +43,7 @@ def _steps_in(
 
     end = piece.end
     natural = _NaturalSizes(indices, state)
-    solver = LSODA(slope, piece.start, state, end, rtol=TOLERANCE, atol=FLOOR * natural.sizes)
+    solver = LSODA(slope, piece.start, state, end, rtol=TOLERANCE, atol=ABSOLUTE_TOLERANCE * natural.sizes)
     earlier = state
     resting_tolerances = iter(REST_TOLERANCES)
     count = 0
@@ -52,7 +52,7 @@ def _steps_in(
         if count >= limits.ODE_STEPS:
             raise Breakdown(f"the moments swing so much, or for so long, that {count:,} steps get no further")
         if natural.update(solver.y):
-            solver = LSODA(slope, solver.t, solver.y, end, rtol=TOLERANCE, atol=FLOOR * natural.sizes)
+            solver = LSODA(slope, solver.t, solver.y, end, rtol=TOLERANCE, atol=ABSOLUTE_TOLERANCE * natural.sizes)
             resting_tolerances = iter(REST_TOLERANCES)
         if count % REST_STEPS == 0:
             at_rest = np.allclose(solver.y, earlier, rtol=REST_SHARE, atol=REST_FLOOR * natural.sizes)

@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from ...core import algebra
-from ...core.algebra import Index, Table
-from ...core.model import Model
-from ...core.results import Result, html_table, text_table
-from ...errors import ModelError
-from ..common import roots
+from momentlab.core.moments import algebra
+from momentlab.core.moments.algebra import Index, Moments
+from momentlab.core.moments.results import Result, html_table, text_table
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import ModelError
+from momentlab.methods.common import roots
 
 
 class ClosedResult(Result):
     """Cumulants up to the order of the equations."""
 
-    def __init__(self, model: Model, closure: str, cumulants: Table) -> None:
+    def __init__(self, model: Model, closure: str, cumulants: Moments) -> None:
         self.model = model
         self.order = max(map(sum, cumulants))
         self.method = "mean field" if (closure, self.order) == ("normal", 1) else f"{closure}, order {self.order}"
@@ -35,7 +35,7 @@ class Trajectory(ClosedResult):
     """`failure` is None, or says when and why the closure left the possible; values are NaN from there."""
 
     def __init__(
-        self, model: Model, closure: str, cumulants: Table, times: np.ndarray, failure: tuple[float, str] | None
+        self, model: Model, closure: str, cumulants: Moments, times: np.ndarray, failure: tuple[float, str] | None
     ) -> None:
         super().__init__(model, closure, cumulants)
         self.times = times
@@ -48,7 +48,7 @@ class Trajectory(ClosedResult):
 class SteadyState(ClosedResult):
     """`stable` is judged by the `eigenvalues` of the Jacobian; `feasible` means no negative mean or variance."""
 
-    def __init__(self, model: Model, closure: str, cumulants: Table, eigenvalues: np.ndarray) -> None:
+    def __init__(self, model: Model, closure: str, cumulants: Moments, eigenvalues: np.ndarray) -> None:
         super().__init__(model, closure, {index: float(value) for index, value in cumulants.items()})
         self.eigenvalues = eigenvalues
         self.stable = roots.stability(eigenvalues) == "stable"

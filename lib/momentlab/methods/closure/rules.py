@@ -7,9 +7,10 @@ from typing import Any
 
 import sympy as sp
 
-from ...core import algebra
-from ...core.algebra import Index, Table
-from ...errors import ModelError, unknown
+from momentlab.core.moments import algebra
+from momentlab.core.moments.algebra import Index, Moments
+from momentlab.errors import ModelError, unknown
+
 from .closure import Closure, PowerProduct, Rule
 from .hierarchy import Hierarchy
 
@@ -97,7 +98,7 @@ def named(name: str, hierarchy: Hierarchy) -> Closure:
     return CLOSURES[name]
 
 
-def own(function: Rule, basis: str, symbols: Table, needed: list[Index]) -> Closure:
+def own(function: Rule, basis: str, symbols: Moments, needed: list[Index]) -> Closure:
     """A closure from the user's function, which is called once for each needed index, with symbols."""
     arguments = list(symbols.values())
     formulas = {index: _formula(function, index, basis, symbols) for index in needed}
@@ -113,7 +114,7 @@ def own(function: Rule, basis: str, symbols: Table, needed: list[Index]) -> Clos
     return Closure(name if name.isidentifier() else "own", basis, rule)
 
 
-def _formula(function: Rule, index: Index, basis: str, symbols: Table) -> sp.Expr:
+def _formula(function: Rule, index: Index, basis: str, symbols: Moments) -> sp.Expr:
     """What the user's function returns, checked and made exact."""
     value = function(index, _Known(symbols))
     if not isinstance(value, sp.Expr | int | float):

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ...core.model import Model
-from ...core.numeric import constants_in_time
-from ...errors import ModelError
+from momentlab.core.numeric.form import constants_in_time
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import ModelError
+
 from .closure import Closure
 from .hierarchy import Hierarchy, cumulant_slopes
 from .integration import Breakdown

@@ -5,23 +5,24 @@ import warnings
 import numpy as np
 import sympy as sp
 
-from ...core import algebra
-from ...core.algebra import Index, Table
-from ...core.inputs import Values
-from ...core.model import Model
-from ...core.numeric import numeric_form
-from ...core.structure import Lattice, tallies
-from ...errors import AccuracyWarning, ModelError, TooLarge
-from ..common import roots
-from ..common.checks import check_reachable
-from ..common.elimination import Elimination
+from momentlab.core.moments import algebra
+from momentlab.core.moments.algebra import Index, Moments
+from momentlab.core.numeric.form import numeric_form
+from momentlab.core.numeric.structure import Lattice, tallies
+from momentlab.core.symbolic.inputs import Values
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import AccuracyWarning, ModelError, TooLarge
+from momentlab.methods.common import roots
+from momentlab.methods.common.checks import check_reachable
+from momentlab.methods.common.elimination import Elimination
+
 from . import formulas
 from .closure import Closure
 from .hierarchy import Hierarchy
 from .results import SteadyState, SteadyStates
 
 SCATTERED_MEANS = 40  # guesses for a search, spread evenly over these powers of ten:
-DECADES = (-1, 4)
+MEAN_DECADES = (-1, 4)
 GUESSES_AT_FIXED_POINT = 10  # each with other variances
 
 
@@ -76,7 +77,7 @@ def _conservation_laws(model: Model, counted: list[int], initial: Values | None)
     return [[law.get(name, sp.S.Zero) for name in model.species] for law in by_name]
 
 
-def _conserved_totals(laws: list[list[sp.Expr]], start: np.ndarray, cumulants: Table, order: int) -> list[sp.Expr]:
+def _conserved_totals(laws: list[list[sp.Expr]], start: np.ndarray, cumulants: Moments, order: int) -> list[sp.Expr]:
     """Expressions that vanish: each total keeps its starting value, so its higher cumulants are 0."""
     conditions = []
     for index in algebra.up_to(len(laws), order):
@@ -88,7 +89,7 @@ def _conserved_totals(laws: list[list[sp.Expr]], start: np.ndarray, cumulants: T
     return conditions
 
 
-def _roots(model: Model, equations: list[sp.Expr], symbols: Table, basis: str) -> list[roots.Point]:
+def _roots(model: Model, equations: list[sp.Expr], symbols: Moments, basis: str) -> list[roots.Point]:
     """By elimination if possible, and otherwise by a search. A warning says if the list may be incomplete."""
     unknowns = list(symbols.values())
     try:
@@ -109,7 +110,7 @@ def _guesses(model: Model, indices: list[Index], basis: str) -> list[list[float]
     present = [index.index(1) for index in indices if sum(index) == 1]
     rates = sp.Matrix([model.bindings.apply(rate) for rate in model.rates])
     drift = list(sp.Matrix(model.jumps)[:, present].T * rates)
-    scattered = list(10 ** rng.uniform(*DECADES, (SCATTERED_MEANS, len(present))))
+    scattered = list(10 ** rng.uniform(*MEAN_DECADES, (SCATTERED_MEANS, len(present))))
     fixed_points = roots.search(drift, [model.symbols[i] for i in present], scattered)
     guesses = []
     for centre in fixed_points * GUESSES_AT_FIXED_POINT + scattered:
@@ -123,11 +124,11 @@ def _guesses(model: Model, indices: list[Index], basis: str) -> list[list[float]
     return guesses
 
 
-def _as_cumulants(table: Table, basis: str) -> Table:
+def _as_cumulants(table: Moments, basis: str) -> Moments:
     return algebra.cumulants(table) if basis == "moment" else table
 
 
-def _cumulants_at(root: Table, basis: str) -> Table:
+def _cumulants_at(root: Moments, basis: str) -> Moments:
     """A root's cumulants, with 0 for any that is only what rounding left of cancelling moments."""
     cumulants = _as_cumulants(root, basis)
     return {

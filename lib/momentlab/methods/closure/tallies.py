@@ -9,9 +9,10 @@ tally starts, so the closure is applied to the other species alone, and the tall
 
 import sympy as sp
 
-from ...core import algebra
-from ...core.algebra import Index, Table
-from ...core.model import Model
+from momentlab.core.moments import algebra
+from momentlab.core.moments.algebra import Index, Moments
+from momentlab.core.symbolic.model import Model
+
 from .closure import Closure
 from .hierarchy import Hierarchy, above
 
@@ -31,7 +32,7 @@ class RoundTallies:
         self._weights = {index: algebra.multilinear(forms, index) for index in hierarchy.needed}
         self._closed = above(hierarchy.order, {part for weights in self._weights.values() for part in weights})
 
-    def central(self, cumulants: Table, needed: list[Index]) -> Table:
+    def central(self, cumulants: Moments, needed: list[Index]) -> Moments:
         others = algebra.cumulants(self._closure.central(cumulants, self._closed))
         higher = {
             index: sum(weight * others[part] for part, weight in self._weights[index].items()) for index in needed

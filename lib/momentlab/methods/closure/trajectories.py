@@ -12,15 +12,17 @@ from typing import Any
 import numpy as np
 from scipy.integrate import OdeSolver
 
-from ... import limits
-from ...core import algebra, inputs
-from ...core.model import Model
-from ...core.numeric import NumericModel, numeric_form
-from ...core.starts import Initial, Start, starting
-from ...core.structure import Lattice
-from ...core.work import progress
-from ...errors import ClosureWarning
-from ..common.checks import check_reachable
+from momentlab import limits
+from momentlab.core.moments import algebra
+from momentlab.core.numeric.form import NumericModel, numeric_form
+from momentlab.core.numeric.starts import Initial, Start, starting
+from momentlab.core.numeric.structure import Lattice
+from momentlab.core.symbolic import inputs
+from momentlab.core.symbolic.model import Model
+from momentlab.core.work import progress
+from momentlab.errors import ClosureWarning
+from momentlab.methods.common.checks import check_reachable
+
 from .bounds import Bounds, Failure
 from .closure import Closure
 from .hierarchy import Hierarchy

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ...core.numeric import NumericModel
-from ...core.structure import Lattice
-from ...errors import ModelError
+from momentlab.core.numeric.form import NumericModel
+from momentlab.core.numeric.structure import Lattice
+from momentlab.errors import ModelError
+
 from .states import IMPOSSIBLE, Space, Window
 
 EXPLORED = 20_000  # states round the start: enough to find a slip in a rate, in a few milliseconds

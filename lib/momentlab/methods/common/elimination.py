@@ -12,8 +12,9 @@ import flint
 import mpmath
 import sympy as sp
 
-from ...core.field import Field, Polynomial, generators
-from ...errors import TooLarge
+from momentlab.core.moments.field import Field, Polynomial, generators
+from momentlab.errors import TooLarge
+
 from .roots import CANCELLED, Point, distinct, mp
 
 WORK = 5e7  # products of terms, weighted by their size, that an elimination may take
@@ -28,7 +29,7 @@ class Link(NamedTuple):
     poly: Polynomial
 
 
-class Chain(NamedTuple):
+class TriangularSet(NamedTuple):
     """The points at which every link vanishes, and none of `nonzero` does."""
 
     links: list[Link]
@@ -50,7 +51,7 @@ class Elimination:
         self._work = 0.0
         quotients = [self.field.element(expression) for expression in expressions]
         poles = [factor for quotient in quotients for factor in self._factors(quotient.bottom)]
-        chains = list(self._split([quotient.top for quotient in quotients], Chain([], poles)))
+        chains = list(self._split([quotient.top for quotient in quotients], TriangularSet([], poles)))
         self.isolated = [chain for chain in chains if len(chain.links) == self._count]
         self.continua = [chain for chain in chains if len(chain.links) < self._count]
 
@@ -65,7 +66,9 @@ class Elimination:
             found += [p[: self._count] for p in partial if all(_value(poly, p) for poly in chain.nonzero)]
         return distinct(found)
 
-    def _split(self, polys: list[Polynomial], chain: Chain, current: int | None = None) -> Iterator[Chain]:
+    def _split(
+        self, polys: list[Polynomial], chain: TriangularSet, current: int | None = None
+    ) -> Iterator[TriangularSet]:
         """The chains that extend `chain` and hold the roots of `polys`. `current` is being eliminated."""
         factored = [self._new_factors(poly, chain) for poly in polys if not poly.is_zero()]
         if not all(factored):  # some polynomial cannot vanish
@@ -75,14 +78,16 @@ class Elimination:
             if len(factors) > 1:
                 others = polys[:i] + polys[i + 1 :]
                 for k, factor in enumerate(factors):  # this factor vanishes, and none before it does
-                    yield from self._split([factor, *others], Chain(chain.links, chain.nonzero + factors[:k]), current)
+                    yield from self._split(
+                        [factor, *others], TriangularSet(chain.links, chain.nonzero + factors[:k]), current
+                    )
                 return
         if polys:
             yield from self._eliminate(polys, chain, current)
         else:
             yield chain
 
-    def _eliminate(self, polys: list[Polynomial], chain: Chain, current: int | None) -> Iterator[Chain]:
+    def _eliminate(self, polys: list[Polynomial], chain: TriangularSet, current: int | None) -> Iterator[TriangularSet]:
         """One step of Euclid's algorithm: divide the other polynomials by the simplest."""
         v, pivot = self._simplest(polys, current)
         others = [poly for poly in polys if poly is not pivot]
@@ -94,9 +99,9 @@ class Elimination:
         nonzero = chain.nonzero + assumed
         remainders = [self._remainder(poly, pivot, v) for poly in others]
         if any(poly.degrees()[v] > 0 for poly in remainders):
-            yield from self._split([*remainders, pivot], Chain(chain.links, nonzero), v)
+            yield from self._split([*remainders, pivot], TriangularSet(chain.links, nonzero), v)
         else:
-            yield from self._split(remainders, Chain([Link(v, pivot), *chain.links], nonzero))
+            yield from self._split(remainders, TriangularSet([Link(v, pivot), *chain.links], nonzero))
 
     def _simplest(self, polys: list[Polynomial], current: int | None) -> Link:
         """The cheapest polynomial to divide by, and its unknown, which stays the `current` one while it can."""
@@ -135,7 +140,7 @@ class Elimination:
         _, factors = poly.factor()
         return [factor / factor.leading_coefficient() for factor, _ in factors if any(factor.degrees()[: self._count])]
 
-    def _new_factors(self, poly: Polynomial, chain: Chain) -> list[Polynomial]:
+    def _new_factors(self, poly: Polynomial, chain: TriangularSet) -> list[Polynomial]:
         return [factor for factor in self._factors(poly) if factor not in chain.nonzero]
 
     def _spend(self, a: Polynomial, b: Polynomial) -> None:

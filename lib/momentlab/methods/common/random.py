@@ -10,7 +10,8 @@ import numpy as np
 from numba import uint64
 from numba.extending import intrinsic
 
-from ...core.inputs import whole
+from momentlab.core.symbolic.inputs import whole
+
 from .compiling import compiled
 
 State = tuple[Any, Any, Any, Any]

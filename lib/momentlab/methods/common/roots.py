@@ -13,7 +13,7 @@ import numpy as np
 import scipy.optimize
 import sympy as sp
 
-from ...core.conditions import Comparison
+from momentlab.core.symbolic.conditions import Indicator
 
 mp = mpmath.MPContext()  # a context of our own leaves the user's precision alone
 mp.dps = 200
@@ -62,7 +62,7 @@ def _apply(node: sp.Expr, arguments: list[Any]) -> Any:
         return _OF_LISTS[node.func](arguments)
     if node.is_Pow:
         return mp.power(*arguments)
-    if isinstance(node, Comparison):
+    if isinstance(node, Indicator):
         return mp.mpf(node.test(*arguments))
     return getattr(mp, node.func.__name__)(*arguments)
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from ... import limits
-from ...core.numeric import NumericModel
-from ...core.structure import Lattice
-from ...errors import ImpossibleState, TooLarge
+from momentlab import limits
+from momentlab.core.numeric.form import NumericModel
+from momentlab.core.numeric.structure import Lattice
+from momentlab.errors import ImpossibleState, TooLarge
 
 Alive = Callable[[np.ndarray], np.ndarray]  # for states shaped (species, n): which are in play
 

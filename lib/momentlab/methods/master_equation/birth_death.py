@@ -16,9 +16,10 @@ import math
 import flint
 import numpy as np
 
-from ...core import algebra
-from ...core.algebra import Index
-from ..common.compiling import compiled
+from momentlab.core.moments import algebra
+from momentlab.core.moments.algebra import Index
+from momentlab.methods.common.compiling import compiled
+
 from .distributions import Distribution
 from .lines import Line
 
@@ -196,7 +197,7 @@ class Chain(Distribution):
 
 
 def _cumulant_of(q: np.ndarray, offsets: np.ndarray, order: int) -> float:
-    moments: algebra.Table = {}
+    moments: algebra.Moments = {}
     weighted = q
     for k in range(1, order + 1):
         weighted = weighted * offsets

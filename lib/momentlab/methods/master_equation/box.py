@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.numeric import NumericModel
-from ...core.starts import Start
-from ...core.structure import Lattice, largest_counts
-from ..common.states import Alive, Window
+from momentlab.core.numeric.form import NumericModel
+from momentlab.core.numeric.starts import Start
+from momentlab.core.numeric.structure import Lattice, largest_counts
+from momentlab.methods.common.states import Alive, Window
 
 SLACK = 8  # a box may have this many times more cells than the limit on states: most are empty corners
 MARGIN_CELLS = 144  # in one corner of the margin: 12 by 12 for two species, and about 5 by 5 by 5 for three

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from ...core.numeric import NumericModel
-from ...core.schedule import Piece
-from ...core.structure import Lattice
-from ...errors import TooLarge
-from ..common.compiling import compiled
-from ..common.states import Space, Window, always
+from momentlab.core.numeric.form import NumericModel
+from momentlab.core.numeric.schedule import Piece
+from momentlab.core.numeric.structure import Lattice
+from momentlab.errors import TooLarge
+from momentlab.methods.common.compiling import compiled
+from momentlab.methods.common.states import Space, Window, always
+
 from .box import Box, Domain
 
 NEGLIGIBLE = 1e-13  # a term's share of a probability, at which the series stops

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core import algebra
-from ...core.algebra import Index
-from ...core.model import Model
-from ...core.results import Result, weights_of
-from ...core.starts import HasStates
-from ...errors import AccuracyWarning, ModelError
+from momentlab.core.moments import algebra
+from momentlab.core.moments.algebra import Index
+from momentlab.core.moments.results import Result, weights_of
+from momentlab.core.numeric.starts import HasStates
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import AccuracyWarning, ModelError
 
 DOUBTFUL = 1e-5  # relative error of a moment at which to warn
 ROUNDING = 1e-14  # relative error of a probability

@@ -6,11 +6,12 @@ import math
 import numpy as np
 import sympy as sp
 
-from ...core.numeric import NumericModel
-from ...core.structure import revival
-from ...errors import ModelError
-from ..common.deterministic import path
-from ..common.states import OUTSIDE, Space
+from momentlab.core.numeric.form import NumericModel
+from momentlab.core.numeric.structure import revival
+from momentlab.errors import ModelError
+from momentlab.methods.common.rate_equations import path
+from momentlab.methods.common.states import OUTSIDE, Space
+
 from .flows import Flow
 from .slowest_mode import SeveralLimits, closed_classes
 

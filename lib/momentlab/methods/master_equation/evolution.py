@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from tqdm import tqdm
 
-from ... import limits
-from ...core.schedule import Piece
-from ...errors import TooLarge
-from ..common.checks import LARGE_COUNT, check_explosion
-from ..common.deterministic import is_near, path
-from ..common.states import refuse_state
+from momentlab import limits
+from momentlab.core.numeric.schedule import Piece
+from momentlab.errors import TooLarge
+from momentlab.methods.common.checks import LARGE_COUNT, check_explosion
+from momentlab.methods.common.rate_equations import is_near, path
+from momentlab.methods.common.states import refuse_state
+
 from .box import Cloud, Domain, Step
 from .flows import WIDE, cross_section
 from .long_steps import COST, LongSteps

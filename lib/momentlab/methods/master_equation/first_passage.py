@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ... import limits
-from ...core import inputs
-from ...core.model import Model
-from ...core.numeric import numeric_form
-from ...core.starts import Initial, Start, starting
-from ...core.structure import tallies
-from ...errors import AccuracyWarning, ModelError, TooLarge
-from ..common.states import DEAD, IMPOSSIBLE, OUTSIDE
+from momentlab import limits
+from momentlab.core.numeric.form import numeric_form
+from momentlab.core.numeric.starts import Initial, Start, starting
+from momentlab.core.numeric.structure import tallies
+from momentlab.core.symbolic import inputs
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import AccuracyWarning, ModelError, TooLarge
+from momentlab.methods.common.states import DEAD, IMPOSSIBLE, OUTSIDE
+
 from .box import Cloud
 from .distributions import Distribution
 from .passage import Passage, settled

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
-from ...core.numeric import NumericModel
-from ...core.structure import Lattice, Survival, largest_counts
-from ..common.deterministic import is_near, linearised, path
-from ..common.states import Window
+from momentlab.core.numeric.form import NumericModel
+from momentlab.core.numeric.structure import Lattice, Survival, largest_counts
+from momentlab.methods.common.rate_equations import is_near, linearised, path
+from momentlab.methods.common.states import Window
 
 SMALL = 20_000  # states: a window this small is not worth shaping
 MARGIN = 2  # states, so that a count which never moves is not taken to be on the edge

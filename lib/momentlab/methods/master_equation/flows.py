@@ -8,7 +8,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from ..common.states import DEAD, Space
+from momentlab.methods.common.states import DEAD, Space
+
 from .ordering import nested_dissection
 
 WIDE = 1500  # states in a cross-section, above which factoring the generator costs more than iterating it

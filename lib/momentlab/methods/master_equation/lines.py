@@ -5,10 +5,10 @@ from typing import NamedTuple
 import flint
 import numpy as np
 
-from ... import limits
-from ...core.numeric import NumericModel
-from ...core.structure import Lattice, Survival
-from ...errors import ModelError, Unbounded
+from momentlab import limits
+from momentlab.core.numeric.form import NumericModel
+from momentlab.core.numeric.structure import Lattice, Survival
+from momentlab.errors import ModelError, Unbounded
 
 PROBES = 4000  # places at which the rates are sampled for a far mode: each under 0.5% beyond the last
 PIECE = 16384  # places whose rates are found together, which stay in the processor's cache

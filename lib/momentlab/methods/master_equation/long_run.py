@@ -5,17 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from ... import limits
-from ...core import inputs
-from ...core.inputs import Values
-from ...core.model import Model
-from ...core.numeric import numeric_form
-from ...core.structure import Extinct, Lattice, Survival, tallies
-from ...core.work import interruptibly, progress
-from ...errors import ModelError, TooLarge, Unbounded
-from ..common.checks import LARGE_COUNT, check_explosion
-from ..common.deterministic import attractors, is_near
-from ..common.states import DEAD, IMPOSSIBLE, Space, Window, refuse_state
+from momentlab import limits
+from momentlab.core.numeric.form import numeric_form
+from momentlab.core.numeric.structure import Extinct, Lattice, Survival, tallies
+from momentlab.core.symbolic import inputs
+from momentlab.core.symbolic.inputs import Values
+from momentlab.core.symbolic.model import Model
+from momentlab.core.work import interruptibly, progress
+from momentlab.errors import ModelError, TooLarge, Unbounded
+from momentlab.methods.common.checks import LARGE_COUNT, check_explosion
+from momentlab.methods.common.rate_equations import attractors, is_near
+from momentlab.methods.common.states import DEAD, IMPOSSIBLE, Space, Window, refuse_state
+
 from . import birth_death, endings
 from .distributions import Distribution
 from .first_window import first_window

@@ -13,12 +13,13 @@ from scipy import sparse
 from scipy.linalg import expm
 from tqdm import tqdm
 
-from ... import limits
-from ...core.work import interruptibly
-from ...errors import TooLarge
-from ..common.checks import LARGE_COUNT, check_explosion
-from ..common.deterministic import path
-from ..common.states import IMPOSSIBLE, Space, Window
+from momentlab import limits
+from momentlab.core.work import interruptibly
+from momentlab.errors import TooLarge
+from momentlab.methods.common.checks import LARGE_COUNT, check_explosion
+from momentlab.methods.common.rate_equations import path
+from momentlab.methods.common.states import IMPOSSIBLE, Space, Window
+
 from .box import Cloud, Domain, Step
 from .flows import Factors, Flow
 

@@ -12,7 +12,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...errors import AccuracyWarning, TooLarge
+from momentlab.errors import AccuracyWarning, TooLarge
+
 from .flows import Factors, Flow
 
 # Rounding errors are about 1e-16 times the expected number of jumps between hubs.

@@ -12,14 +12,15 @@ from itertools import islice
 import numpy as np
 from scipy.special import logsumexp
 
-from ...core.model import Model
-from ...core.numeric import numeric_form
-from ...core.starts import Start
-from ...core.structure import Lattice, Survival
-from ...core.work import interruptibly, progress
-from ...errors import ModelError, TooLarge
-from ..common.deterministic import attractors, path, runs_away
-from ..common.states import DEAD, IMPOSSIBLE, OUTSIDE, Space, Window, reachable
+from momentlab.core.numeric.form import numeric_form
+from momentlab.core.numeric.starts import Start
+from momentlab.core.numeric.structure import Lattice, Survival
+from momentlab.core.symbolic.model import Model
+from momentlab.core.work import interruptibly, progress
+from momentlab.errors import ModelError, TooLarge
+from momentlab.methods.common.rate_equations import attractors, path, runs_away
+from momentlab.methods.common.states import DEAD, IMPOSSIBLE, OUTSIDE, Space, Window, reachable
+
 from .box import Domain
 from .first_window import radius_for, round_points
 from .flows import Flow

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ... import limits
-from ...errors import ModelError, TooLarge
-from ..common.states import reachable
+from momentlab import limits
+from momentlab.errors import ModelError, TooLarge
+from momentlab.methods.common.states import reachable
+
 from .flows import Flow
 from .occupation import Occupation
 

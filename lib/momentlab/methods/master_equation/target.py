@@ -3,12 +3,13 @@
 import numpy as np
 import sympy as sp
 
-from ... import limits
-from ...core import codegen, intervals, parsing
-from ...core.conditions import Comparison, is_condition
-from ...core.model import Model
-from ...core.structure import Lattice, largest_counts, revival
-from ...errors import ModelError, unknown
+from momentlab import limits
+from momentlab.core.numeric import codegen, intervals
+from momentlab.core.numeric.structure import Lattice, largest_counts, revival
+from momentlab.core.symbolic import parsing
+from momentlab.core.symbolic.conditions import Indicator, is_condition
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import ModelError, unknown
 
 
 class Target:
@@ -47,7 +48,7 @@ class Target:
         start, and then at 0.
         """
         formulas = sp.Tuple(self.formula, *map(self.model.bindings.apply, self.model.rates))
-        sides = tuple(comparison.args[0] - comparison.args[1] for comparison in formulas.atoms(Comparison))
+        sides = tuple(comparison.args[0] - comparison.args[1] for comparison in formulas.atoms(Indicator))
         differences = codegen.code(sides, self.model.symbols).bind({})
         counts = np.unique(np.geomspace(1, limits.COUNT, 2000).round()) - 1  # each under 2% above the last
         found = [start[lattice.free]]

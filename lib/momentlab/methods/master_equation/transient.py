@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import limits
-from ...core import inputs
-from ...core.model import Model
-from ...core.numeric import numeric_form
-from ...core.starts import Initial, starting
-from ...core.structure import Extinct, Lattice, Survival
-from ...core.work import progress
-from ...errors import AccuracyWarning, ModelError, TooLarge, Unbounded
-from ..common.deterministic import attractors
-from ..common.states import Space, Window
+from momentlab import limits
+from momentlab.core.numeric.form import numeric_form
+from momentlab.core.numeric.starts import Initial, starting
+from momentlab.core.numeric.structure import Extinct, Lattice, Survival
+from momentlab.core.symbolic import inputs
+from momentlab.core.symbolic.model import Model
+from momentlab.core.work import progress
+from momentlab.errors import AccuracyWarning, ModelError, TooLarge, Unbounded
+from momentlab.methods.common.rate_equations import attractors
+from momentlab.methods.common.states import Space, Window
+
 from .box import Cloud, Domain
 from .distributions import Distribution
 from .evolution import SMALL, Care, Evolution, is_populated

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from ...core.work import cores
-from ..common.compiling import compiled
+from momentlab.core.work import cores
+from momentlab.methods.common.compiling import compiled
 
 TOGETHER = 8  # ticks in one sweep down the rows: so many rows of every array fit in the cache
 BURST = 3e7  # cell updates in one call of the kernel, between which Ctrl-C is heard

@@ -5,8 +5,9 @@ import warnings
 import numpy as np
 from scipy.integrate import DOP853, LSODA, OdeSolver
 
-from ...core.schedule import Piece
-from ...errors import TooLarge
+from momentlab.core.numeric.schedule import Piece
+from momentlab.errors import TooLarge
+
 from .box import Box, Cloud, Domain, Sorted, Step
 
 RELATIVE = 1e-10  # the solvers' tolerance for each probability

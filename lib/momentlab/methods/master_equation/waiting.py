@@ -10,8 +10,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...errors import TooLarge
-from ..common.compiling import compiled
+from momentlab.errors import TooLarge
+from momentlab.methods.common.compiling import compiled
+
 from .flows import Flow, cross_section
 from .occupation import SLOWEST, Occupation
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ...core.model import Model
-from ...core.numeric import NumericModel
-from ...errors import ModelError, TooLarge, closest
+from momentlab.core.numeric.form import NumericModel
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import ModelError, TooLarge, closest
 
 CAPACITY = 2**22  # individuals in one patch
 CHECKED_AT_ONCE = 1024  # counts, so that a slip in the rate shows when the model is made

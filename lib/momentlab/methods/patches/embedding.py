@@ -16,8 +16,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
-from ... import limits
-from ...errors import ModelError
+from momentlab import limits
+from momentlab.errors import ModelError
+
 from .births import Births
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 RELATIVE_ERROR = 1e-10  # of a step, which leaves about nine digits in the limit
 ABSOLUTE_ERROR = 1e-13
-SETTLED = 1e-8  # the share of the limit that the second half of the time may add
+LIMIT_TOLERANCE = 1e-8  # the share of the limit that the second half of the time may add
 # Ends to try, in mean times between disturbances. At the last, a colony that grows as fast is near the largest float.
 HORIZONS = (60, 200, 600)
 
@@ -50,7 +51,7 @@ class Embedding:
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw u through time on `ax`, or on new axes, and return them. `style` takes the keywords of a line."""
-        from ...drawing import plots
+        from momentlab.drawing import plots
 
         ax = plots.new_axes() if ax is None else ax
         plots.path(ax, self.times, self.u, None, plots.look(self.method, "u", None, style))
@@ -93,7 +94,7 @@ def limit(births: Births, disturbance: float, u0: float) -> float:
     for horizon in HORIZONS:
         end = horizon / disturbance
         halfway, last = path(births, disturbance, u0, np.array([end / 2, end])).integral
-        if last - halfway <= SETTLED * last:
+        if last - halfway <= LIMIT_TOLERANCE * last:
             return float(last / disturbance)
     raise ModelError(
         f"The embedding has not settled by t = {end:.4g}: a colony's births grow about as fast as disturbances "

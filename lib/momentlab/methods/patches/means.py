@@ -10,16 +10,17 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq
 
-from ... import limits
-from ...errors import AccuracyWarning, ModelError
+from momentlab import limits
+from momentlab.errors import AccuracyWarning, ModelError
+
 from .births import CHECKED_AT_ONCE, Births
 
 Growth = Callable[[float], float]
 
 EXTINCT = 1e-12  # a mean that is still falling here is taken to go to 0
-ROUNDING = 1e-14  # relative: what a few operations in floats can leave
+RATE_ROUNDING = 1e-14  # relative: what a few operations in floats can leave
 TAIL = 1e-16  # the share of the population that may live in patches beyond the table: less than rounding
-FIRST_LENGTH = 128  # of the table of births, which doubles as needed
+FIRST_BIRTHS = 128  # of the table of births, which doubles as needed
 # The factor from one size to the next in the search. Two roots closer than this would be missed.
 FINE_STEP = 1.02  # a birth rate may have sharp features
 COARSE_STEP = 1.25  # an average over the patches has none
@@ -46,7 +47,7 @@ def exact_mean(births: Births, disturbance: float, migration: float) -> float:
     rate. Given u, one patch is thus a chain of births that disturbances reset to 0. Its own E[birth(X)] must
     come out as disturbance * u again, which is the equation for u.
     """
-    length = FIRST_LENGTH
+    length = FIRST_BIRTHS
 
     def growth(mean: float) -> float:
         nonlocal length
@@ -78,7 +79,7 @@ def _settles_at(growth: Growth, step: float) -> float:
     while EXTINCT < here < limits.COUNT:
         there = here * step if rising else here / step
         if (growth(there) > 0) != rising:
-            return brentq(growth, here, there, xtol=ROUNDING * EXTINCT, rtol=ROUNDING)
+            return brentq(growth, here, there, xtol=RATE_ROUNDING * EXTINCT, rtol=RATE_ROUNDING)
         here = there
     if rising:
         raise ModelError(
@@ -90,7 +91,7 @@ def _settles_at(growth: Growth, step: float) -> float:
 def _has_allee_effect(rates: np.ndarray) -> bool:
     """Whether births per head rise anywhere. If they do not, growth falls with the mean and has one root at most."""
     per_head = rates[1:] / np.arange(1, len(rates))
-    return bool((np.diff(per_head) > ROUNDING * per_head.max()).any())
+    return bool((np.diff(per_head) > RATE_ROUNDING * per_head.max()).any())
 
 
 def _warn_of_threshold(growth: Growth) -> None:

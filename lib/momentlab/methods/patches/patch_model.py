@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ... import typeset
-from ...core import inputs, parsing
-from ...core.inputs import Values
-from ...core.model import Model
-from ...errors import AccuracyWarning, ModelError
+from momentlab import typeset
+from momentlab.core.symbolic import inputs, parsing
+from momentlab.core.symbolic.inputs import Values
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import AccuracyWarning, ModelError
+
 from . import embedding, means
 from .births import Births
 from .embedding import Embedding
 from .thinning import Forests, PatchSimulation
 
 MOST_PATCHES = 10**7
-MOST_RUNS = 10**6
+MOST_PATCH_RUNS = 10**6
 READINGS = 5  # times at which a simulation is read, the start included
 
 
@@ -68,7 +69,7 @@ class PatchModel:
     ) -> PatchSimulation:
         """Exact runs from one individual in every patch. A seed gives one result on any number of threads."""
         patches = inputs.whole(patches, "patches", 1, MOST_PATCHES)
-        runs = inputs.whole(runs, "runs", 2, MOST_RUNS)
+        runs = inputs.whole(runs, "runs", 2, MOST_PATCH_RUNS)
         times = np.linspace(0, inputs.real(t_end, "t_end"), READINGS)
         forests = Forests(self._births, self.disturbance, self.migration, patches, runs, times, seed)
         result = forests.simulate(threads)

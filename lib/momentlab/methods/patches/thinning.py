@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numba import uint64
 
-from ...core.work import in_threads
-from ...errors import TooLarge
-from ..common import random
-from ..common.compiling import compiled
+from momentlab.core.work import in_threads
+from momentlab.errors import TooLarge
+from momentlab.methods.common import random
+from momentlab.methods.common.compiling import compiled
+
 from .births import Births
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 MOST_OFFERS = 1e12  # in a simulation: about an hour
 OFFERS_AT_ONCE = 1e7  # between looks at Ctrl-C: some hundredths of a second
-FIRST_LENGTH = 64  # of the table of rates, which doubles when a patch outgrows it
+FIRST_RATES = 64  # of the table of rates, which doubles when a patch outgrows it
 DRAWS = 2.0**62  # an offer draws a whole number below this, so that a difference of two fits 64 bits with its sign
 
 
@@ -59,7 +60,7 @@ class PatchSimulation:
 
         With `band`, a bar shows one standard deviation between the runs. `style` takes the keywords of a line.
         """
-        from ...drawing import plots
+        from momentlab.drawing import plots
 
         ax = plots.new_axes() if ax is None else ax
         means = self.history.mean(axis=0)
@@ -115,7 +116,7 @@ class Forests:
         """Fill in one run's history, and yield the time after each batch of offers."""
         counts = np.ones(self.patches, dtype=np.uint32)
         generator = np.random.default_rng(self.streams[2 * run + 1])
-        length = FIRST_LENGTH
+        length = FIRST_RATES
         time = 0.0
         for k, reading in enumerate(self.times):
             while time < reading:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from ...core.field import Field, generators
-from ..common.roots import mp
+from momentlab.core.moments.field import Field, generators
+from momentlab.methods.common.roots import mp
 
-DIGITS = 70  # of a fixed point that has no formula
+ROOT_DIGITS = 70  # of a fixed point that has no formula
 KEPT_DIGITS = 30  # of the coefficients that follow from it: the rest are left to rounding
-ROUNDING = 1e-50  # a smaller coefficient is 0
+ZERO_COEFFICIENT = 1e-50  # a smaller coefficient is 0
 
 
 class Numbers(NamedTuple):
@@ -21,7 +21,9 @@ class Numbers(NamedTuple):
 
 
 def decimals() -> Numbers:
-    return Numbers(lambda x: mp.mpf(x.evalf(DIGITS)), lambda x: sp.Float(mp.chop(x, ROUNDING), KEPT_DIGITS))
+    return Numbers(
+        lambda x: mp.mpf(x.evalf(ROOT_DIGITS)), lambda x: sp.Float(mp.chop(x, ZERO_COEFFICIENT), KEPT_DIGITS)
+    )
 
 
 def formulas(expressions: Sequence[sp.Expr], stand_ins: dict[sp.Symbol, sp.Expr]) -> Numbers:

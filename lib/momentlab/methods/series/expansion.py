@@ -4,15 +4,17 @@ import math
 
 import sympy as sp
 
-from ... import limits, typeset
-from ...core import algebra, inputs
-from ...core.algebra import Index, Table
-from ...core.field import generators
-from ...core.inputs import Values
-from ...core.model import Model
-from ...core.results import Result, index_of
-from ...core.taylor import taylor
-from ...errors import ModelError, TooLarge
+from momentlab import limits, typeset
+from momentlab.core.moments import algebra
+from momentlab.core.moments.algebra import Index, Moments
+from momentlab.core.moments.field import generators
+from momentlab.core.moments.results import Result, index_of
+from momentlab.core.moments.taylor import taylor
+from momentlab.core.symbolic import inputs
+from momentlab.core.symbolic.inputs import Values
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import ModelError, TooLarge
+
 from . import arithmetic, fixed_points
 from .arithmetic import Series
 from .large_size import EPSILON, Scaled, large_size_limit
@@ -155,7 +157,7 @@ class _DensityCumulants:
 
 def _rate_series(
     rate: sp.Expr, free: list[sp.Symbol], centre: list[sp.Expr], stand_ins: dict[sp.Symbol, sp.Expr], terms: int
-) -> Table:
+) -> Moments:
     """A rate's Taylor series in z and EPSILON, where each free density is its centre times 1 + z."""
 
     def put_in(power: sp.Expr) -> sp.Expr:

@@ -7,21 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from ...core import inputs
-from ...core.field import generators
-from ...core.inputs import Values
-from ...errors import ModelError, TooLarge
-from ..common import roots
-from ..common.elimination import Chain, Elimination, in_powers
-from .arithmetic import DIGITS
+from momentlab.core.moments.field import generators
+from momentlab.core.symbolic import inputs
+from momentlab.core.symbolic.inputs import Values
+from momentlab.errors import ModelError, TooLarge
+from momentlab.methods.common import roots
+from momentlab.methods.common.elimination import Elimination, TriangularSet, in_powers
+
+from .arithmetic import ROOT_DIGITS
 from .large_size import Scaled, in_proportion, in_the_limit
 
-Point = list[sp.Expr]  # the free species' densities
+Densities = list[sp.Expr]  # the free species' densities
 
 SEARCHES = 200  # guesses, where the drift is not rational, spread evenly over these powers of ten:
-DECADES = (-4, 4)
-SAMPLES = 100  # of the parameters that have no value, for each of these standard deviations of their logarithms:
-WIDTHS = (1.5, 5, 10)
+DENSITY_DECADES = (-4, 4)
+SAMPLED_VALUES = 100  # of the parameters that have no value, for each of these standard deviations of their logarithms:
+LOG_DEVIATIONS = (1.5, 5, 10)
 ZERO = 1e-40  # a density, a rate or a frequency this small is what rounding left of 0
 DENOMINATOR = 10**15  # a root is a fraction if one with no larger a denominator
 IS_FRACTION = 1e-50  # matches it so closely, which cannot be by chance
@@ -30,11 +31,11 @@ IS_FRACTION = 1e-50  # matches it so closely, which cannot be by chance
 class Candidates(NamedTuple):
     """Roots of the drift, and a sentence on any that the list may lack."""
 
-    points: list[Point]
+    points: list[Densities]
     caveat: str = ""
 
 
-def fixed_point(scaled: Scaled, choice: int | Values | None) -> Point:
+def fixed_point(scaled: Scaled, choice: int | Values | None) -> Densities:
     """The stable fixed point at which every species is present, or the chosen one of several."""
     symbols = sorted(sp.Tuple(*scaled.drift, *scaled.densities).free_symbols - set(scaled.free), key=str)
     candidates = _candidates(scaled, symbols)
@@ -60,11 +61,11 @@ class _Judge:
         self._room = roots.precise(room, arguments)
         self._rates = roots.precise(scaled.leading, arguments)
         self._drift = roots.precise(scaled.drift, arguments)
-        widths = np.repeat(WIDTHS, SAMPLES)[:, None]
+        widths = np.repeat(LOG_DEVIATIONS, SAMPLED_VALUES)[:, None]
         normal = np.random.default_rng(0).normal(size=(len(widths), len(symbols)))
         self._samples = np.exp(widths * normal).tolist() if symbols else [[]]
 
-    def verdict(self, point: Point) -> str | None:
+    def verdict(self, point: Densities) -> str | None:
         """Either "stable", or words for what it is instead; None if it is complex, or some species is absent."""
         if any(density.is_zero for density in point):
             return None
@@ -105,7 +106,7 @@ def _room_under_limits(scaled: Scaled) -> list[sp.Expr]:
     return room
 
 
-def _why_none(scaled: Scaled, verdicts: list[tuple[Point, str | None]], caveat: str) -> str:
+def _why_none(scaled: Scaled, verdicts: list[tuple[Densities, str | None]], caveat: str) -> str:
     model = scaled.model
     sentences = [
         "The asymptotics need a stable fixed point with every species present, as above a threshold, and "
@@ -123,7 +124,7 @@ def _why_none(scaled: Scaled, verdicts: list[tuple[Point, str | None]], caveat: 
     return " ".join(sentences)
 
 
-def _choose(scaled: Scaled, stable: list[Point], choice: int | Values | None) -> Point:
+def _choose(scaled: Scaled, stable: list[Densities], choice: int | Values | None) -> Densities:
     if isinstance(choice, Mapping):
         return _nearest(scaled, stable, choice)
     if choice is None and len(stable) > 1:
@@ -133,12 +134,12 @@ def _choose(scaled: Scaled, stable: list[Point], choice: int | Values | None) ->
     return stable[inputs.whole(choice or 0, "fixed_point", 0, len(stable) - 1)]
 
 
-def _nearest(scaled: Scaled, stable: list[Point], densities: Values) -> Point:
+def _nearest(scaled: Scaled, stable: list[Densities], densities: Values) -> Densities:
     wanted = {scaled.model.position(name): inputs.exact(value, "fixed_point") for name, value in densities.items()}
     if len(stable) == 1:
         return stable[0]
 
-    def distance(point: Point) -> float:
+    def distance(point: Densities) -> float:
         here = scaled.densities_at(point)
         total = sp.Add(*(abs(here[i] - density) for i, density in wanted.items()))
         if not total.is_number:
@@ -168,12 +169,14 @@ def _candidates(scaled: Scaled, symbols: list[sp.Symbol]) -> Candidates:
     return Candidates([point for point in points if not sp.Tuple(*point).has(sp.zoo, sp.nan)], caveat)
 
 
-def _has_all_present(chain: Chain) -> bool:
+def _has_all_present(chain: TriangularSet) -> bool:
     """A link of one term says that a density is 0."""
     return all(len(link.poly) > 1 for link in chain.links)
 
 
-def _solve_chain(elimination: Elimination, chain: Chain, quadratics: bool) -> list[dict[sp.Symbol, sp.Expr]] | None:
+def _solve_chain(
+    elimination: Elimination, chain: TriangularSet, quadratics: bool
+) -> list[dict[sp.Symbol, sp.Expr]] | None:
     """Formulas for a chain's roots, if each link is a x^k + b, or perhaps a quadratic; otherwise None."""
     solved: list[dict[sp.Symbol, sp.Expr]] = [{}]
     for v, poly in chain.links:
@@ -192,13 +195,13 @@ def _solve_chain(elimination: Elimination, chain: Chain, quadratics: bool) -> li
 
 
 def _by_search(scaled: Scaled) -> Candidates:
-    guesses = 10 ** np.random.default_rng(0).uniform(*DECADES, (SEARCHES, len(scaled.free)))
+    guesses = 10 ** np.random.default_rng(0).uniform(*DENSITY_DECADES, (SEARCHES, len(scaled.free)))
     points = [[_exact(x) for x in point] for point in roots.search(scaled.drift, scaled.free, guesses)]
-    low, high = DECADES
+    low, high = DENSITY_DECADES
     return Candidates(points, f"That is as far as a numerical search can tell, at densities from 1e{low} to 1e{high}.")
 
 
-def _by_inversion(scaled: Scaled, symbols: list[sp.Symbol]) -> list[Point]:
+def _by_inversion(scaled: Scaled, symbols: list[sp.Symbol]) -> list[Densities]:
     """For one species whose drift, over its density, holds it only inside one power, exp or log."""
     x = scaled.free[0]
     functions = [generator for generator in generators(scaled.drift) if generator.has(x) and generator != x]
@@ -220,8 +223,8 @@ def _no_formula(symbols: list[sp.Symbol]) -> ModelError:
 
 def _exact(root: Any) -> sp.Expr:
     """A high-precision root: a fraction if it is one, and otherwise a Float."""
-    digits = roots.mp.nstr(root, DIGITS)
+    digits = roots.mp.nstr(root, ROOT_DIGITS)
     fraction = Fraction(digits).limit_denominator(DENOMINATOR)
     if abs(root * fraction.denominator - fraction.numerator) <= IS_FRACTION * abs(root):
         return sp.Rational(fraction)
-    return sp.Float(digits, DIGITS)
+    return sp.Float(digits, ROOT_DIGITS)

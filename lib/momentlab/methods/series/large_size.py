@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from ...core import parsing
-from ...core.inputs import Values
-from ...core.model import Model
-from ...core.numeric import start_formulas
-from ...core.structure import Lattice, tallies
-from ...core.taylor import require_smooth
-from ...errors import ModelError, unknown
+from momentlab.core.moments.taylor import require_smooth
+from momentlab.core.numeric.form import start_formulas
+from momentlab.core.numeric.structure import Lattice, tallies
+from momentlab.core.symbolic import parsing
+from momentlab.core.symbolic.inputs import Values
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import ModelError, unknown
 
 EPSILON = sp.Dummy("epsilon", positive=True)  # 1 / size
 

@@ -13,15 +13,16 @@ right side holds only higher degrees and lower powers.
 from functools import cache
 from typing import Any
 
-from ...core import algebra
-from ...core.algebra import Index, Table
-from ...core.work import progress
+from momentlab.core.moments import algebra
+from momentlab.core.moments.algebra import Index, Moments
+from momentlab.core.work import progress
+
 from .arithmetic import LinearSystem
 
 Key = tuple[Index, int]  # a power of z, and a power of e
 
 
-def centred_moments(rates: list[Table], jumps: list[Index], point: list[Any], terms: int) -> dict[Key, Any]:
+def centred_moments(rates: list[Moments], jumps: list[Index], point: list[Any], terms: int) -> dict[Key, Any]:
     """The non-zero M[i, p] for p < terms. `rates` has each a(z, e) as a series, with the power of e last."""
     equations = _Equations(rates, jumps, point, terms)
     one = point[0] ** 0
@@ -45,7 +46,7 @@ def centred_moments(rates: list[Table], jumps: list[Index], point: list[Any], te
 class _Equations:
     """The equations' coefficients, each found once."""
 
-    def __init__(self, rates: list[Table], jumps: list[Index], point: list[Any], terms: int) -> None:
+    def __init__(self, rates: list[Moments], jumps: list[Index], point: list[Any], terms: int) -> None:
         self._rates = rates
         self._jumps = jumps
         self._inverse_point = [density**-1 for density in point]
@@ -56,7 +57,7 @@ class _Equations:
 
     def _jump_moment(self, j: Index) -> dict[Key, Any]:
         """The series of e^(|j| - 1) * sum over transitions of a (jump / X)^j."""
-        total: Table = {}
+        total: Moments = {}
         for rate, jump in zip(self._rates, self._jumps):
             if weight := algebra.power(jump, j):
                 for powers, value in rate.items():

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ... import limits
-from ...core import inputs
-from ...core.model import Model
-from ...core.numeric import numeric_form
-from ...core.starts import Initial, Start, starting
-from ...core.structure import Extinct, Survival
-from ...core.work import thread_count
-from ...errors import AccuracyWarning, TooLarge
-from ..common import random
-from .lanes import Job
+from momentlab import limits
+from momentlab.core.numeric.form import numeric_form
+from momentlab.core.numeric.starts import Initial, Start, starting
+from momentlab.core.numeric.structure import Extinct, Survival
+from momentlab.core.symbolic import inputs
+from momentlab.core.symbolic.model import Model
+from momentlab.core.work import thread_count
+from momentlab.errors import AccuracyWarning, TooLarge
+from momentlab.methods.common import random
+
+from .lanes import Ensemble
 from .sample import Simulation
 from .simulator import Simulator
 
@@ -49,16 +50,16 @@ def simulate(
             "Ask for fewer runs or fewer times."
         )
 
-    job = Job(
+    ensemble = Ensemble(
         times=times,
         states=np.ascontiguousarray(start.states, dtype=float),
         starts=_draw_starts(start, runs, seed),
         streams=random.streams(seed, runs),
         counts=np.empty(shape, dtype=np.int64),
     )
-    events = Simulator(numeric, job, max_events, thread_count(threads)).run()
+    events = Simulator(numeric, ensemble, max_events, thread_count(threads)).run()
 
-    result = Simulation(model, times, job.counts, survival.holds(job.counts), events)
+    result = Simulation(model, times, ensemble.counts, survival.holds(ensemble.counts), events)
     too_few = result.survivors < 2
     if extinct and too_few.any():
         message = f"Fewer than two runs survive to t = {times[too_few][0]:g}: NaN is given where too few are left."

@@ -14,14 +14,15 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from ...core import codegen, intervals, schedule
-from ..common import random
-from ..common.compiling import compiled
+from momentlab.core.numeric import codegen, intervals, schedule
+from momentlab.methods.common import random
+from momentlab.methods.common.compiling import compiled
+
 from . import lanes
 
 Jumps = tuple[tuple[int, ...], ...]
 
-STEPS = 256  # that a kernel for one lane takes before it returns: enough to hide the cost of the call
+EVENTS_PER_CALL = 256  # that a kernel for one lane takes before it returns: enough to hide the cost of the call
 WASTE = 1.0  # offers that thinning expects to turn down in a window, at most: each costs about as much as a window
 UNSEEN = 1e-12  # events' worth of negative rate that a window may hide
 
@@ -67,7 +68,7 @@ def kernel(lanes, lane, constants):
         {jump_by_table}
         events += 1
         is_ordinary = possible and time <= due and {none_below_zero}
-        if not is_ordinary or events == STEPS:
+        if not is_ordinary or events == EVENTS_PER_CALL:
             break
     {keep_counts}
     store(lanes.generator, lane, generator)
@@ -92,7 +93,7 @@ def kernel(lanes, lane, constants):
     span = (time, min(time + window, lanes.end))
     {bounds_in_time}
     is_ordinary = True
-    for _ in range(STEPS):
+    for _ in range(EVENTS_PER_CALL):
         {keep_before}
         {bounds}
         left = span[1] - time
@@ -111,7 +112,7 @@ def kernel(lanes, lane, constants):
         wait, generator = exponential(generator)
         is_offer = wait < most * left
         time = time + wait / most if is_offer else span[1]
-        {clock} = min(time, lanes.end * (1 - MARGIN))
+        {clock} = min(time, lanes.end * (1 - SWITCH_MARGIN))
         {rates}
         if not possible:
             total = nan
@@ -149,12 +150,12 @@ def _unless(count: float, special: float, usual: float) -> float:
 
 # The names that a kernel may use.
 SCOPE = {
-    "STEPS": STEPS,
+    "EVENTS_PER_CALL": EVENTS_PER_CALL,
     "WASTE": WASTE,
     "UNSEEN": UNSEEN,
     "SLIVER": schedule.SLIVER,
     "EARLIEST": schedule.EARLIEST,
-    "MARGIN": schedule.MARGIN,
+    "SWITCH_MARGIN": schedule.SWITCH_MARGIN,
     "inf": math.inf,
     "nan": math.nan,
     "exp": math.exp,
@@ -170,7 +171,7 @@ SCOPE = {
     "load": lanes.load,
     "store": lanes.store,
 }
-for function in intervals.FUNCTIONS:
+for function in intervals.ARITHMETIC:
     register_jitable(error_model="numpy")(function)  # so that they can call each other
     SCOPE[f"interval_{function.__name__}"] = compiled(error_model="numpy")(function)
 

@@ -12,14 +12,14 @@ import numpy as np
 from numba import int64, uint64
 from numba.cpython.unsafe.numbers import leading_zeros
 
-from ... import limits
-from ..common import random
-from ..common.compiling import compiled
+from momentlab import limits
+from momentlab.methods.common import random
+from momentlab.methods.common.compiling import compiled
 
 WIDTH = 64  # lanes: one for each bit of a word of flags, and enough to fill any processor's vectors several times
 CACHE_LINE = 64  # bytes: a vector that lies across two lines is slower to load
 NO_FAULT = -1
-COUNTLESS = 1e300  # events: more than any job may have, and few enough to add up without overflow
+COUNTLESS = 1e300  # events: more than any ensemble may have, and few enough to add up without overflow
 
 # One record holds all the lanes. The compiler then knows that its arrays do not overlap, which it must to use vectors.
 LANES = np.dtype(
@@ -51,7 +51,7 @@ KERNEL = uint64(numba.from_dtype(LANES), uint64, numba.types.CPointer(numba.floa
 
 
 @dataclass(frozen=True)
-class Job:
+class Ensemble:
     """All the runs of a simulation. Run k starts at `states[:, starts[k]]`, and fills in `counts[:, :, k]`."""
 
     times: np.ndarray
@@ -62,21 +62,21 @@ class Job:
 
 
 class Lanes:
-    """The `runs` of a `job`, taken `width` at a time."""
+    """The `runs` of an `ensemble`, taken `width` at a time."""
 
-    def __init__(self, job: Job, runs: range, width: int) -> None:
+    def __init__(self, ensemble: Ensemble, runs: range, width: int) -> None:
         self.runs = runs
-        self._job = job
-        self._arrays = (job.times, job.states, job.starts, job.streams, job.counts)
+        self._ensemble = ensemble
+        self._arrays = (ensemble.times, ensemble.states, ensemble.starts, ensemble.streams, ensemble.counts)
         memory = np.zeros(LANES.itemsize + CACHE_LINE, dtype=np.uint8)
         offset = -memory.ctypes.data % CACHE_LINE
         self._memory = memory[offset : offset + LANES.itemsize].view(LANES)
         self._record = self._memory[0]
-        self._record["end"] = job.times[-1]
+        self._record["end"] = ensemble.times[-1]
         self._record["next_run"] = runs.start
         self._record["stop_run"] = runs.stop
         self._record["active"] = min(width, len(runs))
-        _fill(self._memory, job.times, job.states, job.starts, job.streams)
+        _fill(self._memory, ensemble.times, ensemble.states, ensemble.starts, ensemble.streams)
 
     def advance(self, kernel: Any, constants: np.ndarray, calls: int, lane: int | None = None) -> int | None:
         """Call a kernel so many times, on one `lane` or on all. Returns a lane that has met a fault, if one has."""
@@ -102,7 +102,7 @@ class Lanes:
 
     def state(self, lane: int) -> np.ndarray:
         """The counts before a lane's latest event."""
-        return self["before"][: len(self._job.states), lane]
+        return self["before"][: len(self._ensemble.states), lane]
 
     def expected_events(self) -> np.ndarray:
         """In the whole of each run in progress, if it keeps its present pace."""

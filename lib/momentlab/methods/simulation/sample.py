@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...core import algebra
-from ...core.algebra import Index
-from ...core.model import Model
-from ...core.results import Result, index_of, weights_of
-from ...core.starts import HasStates
-from ...errors import ModelError
+from momentlab.core.moments import algebra
+from momentlab.core.moments.algebra import Index
+from momentlab.core.moments.results import Result, index_of, weights_of
+from momentlab.core.numeric.starts import HasStates
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import ModelError
 
 IMAGINARY_STEP = 1e-30  # so small that its square is lost in rounding, which leaves the derivative exact
 

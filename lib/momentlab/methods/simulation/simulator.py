@@ -1,16 +1,17 @@
-"""Takes a job's runs to their end, in slices of work, and refuses a job that would take too many events."""
+"""Takes an ensemble's runs to their end, in slices of work, and refuses an ensemble that would take too many events."""
 
 import time
 from collections.abc import Iterator
 from typing import NoReturn
 
-from ...core import schedule
-from ...core.numeric import NumericModel
-from ...core.work import in_threads, interruptibly, progress
-from ...errors import ModelError, TooLarge
-from ..common.checks import check_explosion
+from momentlab.core.numeric import schedule
+from momentlab.core.numeric.form import NumericModel
+from momentlab.core.work import in_threads, interruptibly, progress
+from momentlab.errors import ModelError, TooLarge
+from momentlab.methods.common.checks import check_explosion
+
 from . import kernels
-from .lanes import WIDTH, Job, Lanes
+from .lanes import WIDTH, Ensemble, Lanes
 from .source import Source
 
 FEWEST_SIDE_BY_SIDE = 8  # runs: fewer do not fill a vector, and are quicker one at a time
@@ -18,39 +19,39 @@ BLOCK = 16 * WIDTH  # runs to a block at least, so that its lanes are full for m
 SLICE = 2 * 10**9  # events between looks at the runs, times the letters in their kernel: hundredths of a second
 SHORT_TAIL = 500  # slices for which the last few runs stay side by side: in less, a second kernel would not pay
 LONG_START = 150  # slices after which, if no run has ended, one is sent ahead: a second or two
-PATIENCE = 8  # seconds after which a run that was sent ahead is judged by its pace
+SCOUTING_SECONDS = 8  # seconds after which a run that was sent ahead is judged by its pace
 
 
 class Simulator:
-    """Does the runs of a `job`, a block at a time."""
+    """Does the runs of an `ensemble`, a block at a time."""
 
-    def __init__(self, numeric: NumericModel, job: Job, max_events: float, threads: int) -> None:
+    def __init__(self, numeric: NumericModel, ensemble: Ensemble, max_events: float, threads: int) -> None:
         self.numeric = numeric
-        self.job = job
+        self.ensemble = ensemble
         self.max_events = max_events
-        self.allowance = max_events / len(job.starts)  # for a run, on average
+        self.allowance = max_events / len(ensemble.starts)  # for a run, on average
         self.threads = threads
         self._events: list[int] = []  # in each block that is done
         source = Source(numeric)
         self._constants = source.constants
         self._alone = source.fill(kernels.THINNING if numeric.varies_in_time else kernels.ONE_RUN)
         self._together = source.fill(kernels.SIDE_BY_SIDE)
-        self._in_lanes = not numeric.varies_in_time and len(job.starts) >= FEWEST_SIDE_BY_SIDE * threads
+        self._in_lanes = not numeric.varies_in_time and len(ensemble.starts) >= FEWEST_SIDE_BY_SIDE * threads
 
     def run(self) -> int:
-        """Fill in the job's counts, and return the number of events."""
+        """Fill in the ensemble's counts, and return the number of events."""
         with progress("compiling") as bar:
             interruptibly(self._compile, bar)
-        in_threads(self._block, len(self.job.starts), self.threads, BLOCK if self._in_lanes else 1)
+        in_threads(self._block, len(self.ensemble.starts), self.threads, BLOCK if self._in_lanes else 1)
         return sum(self._events)
 
     def _compile(self) -> None:
         """A slice of no runs compiles all that the first real one needs."""
-        self._advance(Lanes(self.job, range(0), WIDTH), lane=None if self._in_lanes else 0)
+        self._advance(Lanes(self.ensemble, range(0), WIDTH), lane=None if self._in_lanes else 0)
 
     def _block(self, runs: range) -> Iterator[float]:
         """Yields how many are done, as `in_threads` asks."""
-        lanes = Lanes(self.job, runs, WIDTH if self._in_lanes else 1)
+        lanes = Lanes(self.ensemble, runs, WIDTH if self._in_lanes else 1)
         slices = 0
         tail = 0
         while lanes.active:
@@ -69,7 +70,7 @@ class Simulator:
     def _advance(self, lanes: Lanes, lane: int | None) -> None:
         """One slice of work, on one lane or on all. A kernel is compiled only when it is first needed."""
         text = self._together if lane is None else self._alone
-        events_in_a_call = WIDTH if lane is None else kernels.STEPS
+        events_in_a_call = WIDTH if lane is None else kernels.EVENTS_PER_CALL
         calls = max(SLICE // (len(text) * events_in_a_call), 1)
         kernel = kernels.machine_code(text, self.numeric.model.jumps)
         faulty = lanes.advance(kernel, self._constants, calls, lane)
@@ -89,7 +90,7 @@ class Simulator:
         run = lanes["run"][lane]
         began = time.monotonic()
         while lane < lanes.active and lanes["run"][lane] == run:
-            is_patient = time.monotonic() - began < PATIENCE
+            is_patient = time.monotonic() - began < SCOUTING_SECONDS
             events = lanes["events"] if is_patient else lanes.expected_events()
             if self._is_too_many(lanes, events[lane]):
                 self._refuse_pace(lanes, lane)
@@ -101,8 +102,8 @@ class Simulator:
         moment = lanes["time"][lane]
         check_explosion(self.numeric, state, moment)
         raise TooLarge(
-            f"A run is at t = {moment:.4g} of {self.job.times[-1]:g}, with counts up to {state.max():.3g}, and at that "
-            f"pace runs = {len(self.job.starts):,} would pass max_events = {self.max_events:g}. "
+            f"A run is at t = {moment:.4g} of {self.ensemble.times[-1]:g}, with counts up to {state.max():.3g}, and "
+            f"at that pace runs = {len(self.ensemble.starts):,} would pass max_events = {self.max_events:g}. "
             "Ask for an earlier end or fewer runs, or raise max_events."
         )
 
@@ -112,7 +113,8 @@ class Simulator:
         if not self.numeric.varies_in_time:
             self.numeric.check(state[:, None])
             raise ModelError(f"The total rate overflows at {where}.")
-        moment = min(lanes["time"][lane], self.job.times[-1] * (1 - schedule.MARGIN))  # as the kernel takes it
+        latest = self.ensemble.times[-1] * (1 - schedule.SWITCH_MARGIN)  # as the kernel takes it
+        moment = min(lanes["time"][lane], latest)
         self.numeric.check(state[:, None], moment)
         raise ModelError(
             f"The rates have no finite bound near {self.numeric.model.time} = {moment:.6g}, at {where}, and simulation "

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 import sympy as sp
 
-from ...core import codegen, intervals
-from ...core.numeric import NumericModel
+from momentlab.core.numeric import codegen, intervals
+from momentlab.core.numeric.form import NumericModel
 
 
 class Source:

@@ -10,7 +10,7 @@ from .parsing import NAME, PASTED, Parser, plain, pointing
 
 TWO_WAY = re.compile("<-+>|<=>|↔|⇌|⇄|⟷")
 ONE_WAY = re.compile("-+>|→|⟶|=>|➔|\uf0e0")  # the last two are what word processors make of -->
-NOTHING = ("", "0", "∅", "Ø", "ø")
+EMPTY_SIDES = ("", "0", "∅", "Ø", "ø")
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def _side(text: str, start: int, end: int) -> dict[str, int]:
     """The counts in text[start:end]."""
     counts: dict[str, int] = {}
     side = text.translate(PASTED)[start:end]
-    if side.strip() in NOTHING:
+    if side.strip() in EMPTY_SIDES:
         return counts
     for term in side.split("+"):
         match = re.fullmatch(rf"\s*(?:([0-9]{{1,9}})\s*\*?\s*)?({NAME})\s*", term)

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from .errors import ModelError
+from momentlab.errors import ModelError
 
 LARGEST_FILE = 100_000_000  # bytes. No grid or series of counts comes near it, and it is read in about a second.
 UNREADABLE = "\ufffd"  # stands for a byte that is not of the file's encoding

@@ -11,8 +11,8 @@ from typing import Any
 import sympy as sp
 from flint import fmpq_mpoly_ctx
 
-from .. import limits
-from ..errors import TooLarge
+from momentlab import limits
+from momentlab.errors import TooLarge
 
 Polynomial = Any  # FLINT's fmpq_mpoly. Its len() is its number of terms, and / is exact division.
 

@@ -8,8 +8,9 @@ from typing import NoReturn
 
 import sympy as sp
 
-from .. import limits
-from ..errors import ModelError, unknown
+from momentlab import limits
+from momentlab.errors import ModelError, unknown
+
 from .conditions import COMPARISONS
 
 SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"

@@ -8,12 +8,13 @@ from typing import Any
 
 import sympy as sp
 
-from .. import limits as most
-from .. import typeset
-from ..errors import ModelError, closest, unknown
+from momentlab import limits as most
+from momentlab import typeset
+from momentlab.errors import ModelError, closest, unknown
+
 from . import inputs, parsing
 from .bindings import Bindings
-from .conditions import Comparison
+from .conditions import Indicator
 from .inputs import Values
 from .transitions import Transition, read
 
@@ -190,7 +191,7 @@ class Model:
         """The methods stop at each switch, so its time must be known in advance."""
         if self.clock is None:
             return
-        for comparison in sp.Tuple(*self.rates).atoms(Comparison):
+        for comparison in sp.Tuple(*self.rates).atoms(Indicator):
             if comparison.has(self.clock) and comparison.has(*self.symbols):
                 raise ModelError(f"A comparison may hold the time or counts, but not both, as {comparison} does.")
 

@@ -5,10 +5,11 @@ import warnings
 import numpy as np
 from scipy.integrate import LSODA
 
-from ...core.model import Model
-from ...core.numeric import NumericModel, numeric_form
-from ...core.structure import Lattice, Survival, largest_counts
-from ...errors import Unbounded
+from momentlab.core.numeric.form import NumericModel, numeric_form
+from momentlab.core.numeric.structure import Lattice, Survival, largest_counts
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import Unbounded
+
 from .checks import check_explosion
 
 FOR_EVER = 1e12  # a time by which any path has settled

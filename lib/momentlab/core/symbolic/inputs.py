@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from .. import limits
-from ..errors import ModelError
+from momentlab import limits
+from momentlab.errors import ModelError
+
 from . import parsing
 
 Values = Mapping[str, Any]

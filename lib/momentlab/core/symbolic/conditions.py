@@ -6,7 +6,7 @@ from typing import Any
 import sympy as sp
 
 
-class Comparison(sp.Function):
+class Indicator(sp.Function):
     """`Less(a, b)` is 1 if a < b, and otherwise 0. It prints in brackets, as it is typed."""
 
     nargs = 2
@@ -32,37 +32,37 @@ class Comparison(sp.Function):
         return rf"\left[{left} {self.latex_sign} {right}\right]"  # any power of 0 or 1 is itself
 
 
-class Less(Comparison):
+class Less(Indicator):
     sign = "<"
     latex_sign = r"\lt"
     test = operator.lt
 
 
-class AtMost(Comparison):
+class AtMost(Indicator):
     sign = "<="
     latex_sign = r"\le"
     test = operator.le
 
 
-class Greater(Comparison):
+class Greater(Indicator):
     sign = ">"
     latex_sign = r"\gt"
     test = operator.gt
 
 
-class AtLeast(Comparison):
+class AtLeast(Indicator):
     sign = ">="
     latex_sign = r"\ge"
     test = operator.ge
 
 
-class Equal(Comparison):
+class Equal(Indicator):
     sign = "=="
     latex_sign = "="
     test = operator.eq
 
 
-class Unequal(Comparison):
+class Unequal(Indicator):
     sign = "!="
     latex_sign = r"\ne"
     test = operator.ne
@@ -77,4 +77,4 @@ def is_condition(expression: sp.Expr) -> bool:
         return all(map(is_condition, expression.args))
     if expression.is_Pow:  # the same comparison twice
         return is_condition(expression.base)
-    return isinstance(expression, Comparison)
+    return isinstance(expression, Indicator)

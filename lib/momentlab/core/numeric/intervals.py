@@ -10,11 +10,11 @@ from collections.abc import Callable
 
 import sympy as sp
 
-from .conditions import Comparison
+from momentlab.core.symbolic.conditions import Indicator
 
 Interval = tuple[float, float]
 
-LARGEST_EXP = 709.0  # exp of more than this overflows
+EXP_OVERFLOW = 709.0  # exp of more than this overflows
 
 
 def add(a: Interval, b: Interval) -> Interval:
@@ -51,7 +51,7 @@ def whole_power(a: Interval, n: int) -> Interval:
 
 
 def exp(a: Interval) -> Interval:
-    return math.exp(min(a[0], LARGEST_EXP)), math.exp(a[1]) if a[1] < LARGEST_EXP else math.inf
+    return math.exp(min(a[0], EXP_OVERFLOW)), math.exp(a[1]) if a[1] < EXP_OVERFLOW else math.inf
 
 
 def log(a: Interval) -> Interval:
@@ -99,7 +99,7 @@ def compared(difference: Interval, if_below: float, if_equal: float, if_above: f
     return min(first, if_equal, last), max(first, if_equal, last)
 
 
-FUNCTIONS = (add, times, multiply, invert, whole_power, exp, log, power, cos, sin, least, greatest, compared)
+ARITHMETIC = (add, times, multiply, invert, whole_power, exp, log, power, cos, sin, least, greatest, compared)
 OPERATIONS = {
     sp.Add: add,
     sp.Mul: multiply,
@@ -117,7 +117,7 @@ def source(node: sp.Expr, known: Callable[[sp.Expr], str | None]) -> str:
     """Python source for the bounds of a formula. `known(part)` gives that of a part which needs no more work."""
     if (text := known(node)) is not None:
         return text
-    if isinstance(node, Comparison):
+    if isinstance(node, Indicator):
         difference = source(node.args[0] - node.args[1], known)
         values = [str(float(type(node).test(sign, 0))) for sign in (-1, 0, 1)]
         return f"compared({difference}, {', '.join(values)})"
@@ -137,5 +137,5 @@ def bounding(node: sp.Expr, *variables: sp.Symbol) -> Callable[..., Interval]:
     def known(part: sp.Expr) -> str | None:
         return f"({float(part)!r}, {float(part)!r})" if part.is_number else names.get(part)
 
-    scope = {function.__name__: function for function in FUNCTIONS}
+    scope = {function.__name__: function for function in ARITHMETIC}
     return eval(f"lambda {', '.join(names.values())}: {source(node, known)}", {"inf": math.inf, **scope})

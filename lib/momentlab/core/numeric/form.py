@@ -10,10 +10,12 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
-from ..errors import ImpossibleState, ModelError
-from . import codegen, inputs, parsing, schedule
-from .inputs import Values
-from .model import Model
+from momentlab.core.symbolic import inputs, parsing
+from momentlab.core.symbolic.inputs import Values
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import ImpossibleState, ModelError
+
+from . import codegen, schedule
 
 
 class NumericModel:

@@ -15,14 +15,15 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from .errors import ModelError, closest
-from .typed import SAVE_AS_UTF8, UNREADABLE, plain_dashes, read_text, without_curly_quotes
+from momentlab.errors import ModelError, closest
+
+from .text import SAVE_AS_UTF8, UNREADABLE, plain_dashes, read_text, without_curly_quotes
 
 SEPARATORS = ";\t,|"  # in order of preference. With one column it is the first, so that a comma is a decimal mark.
 HEADING_WITHIN = 100  # lines from the top
 MOST_ROWS = 1_000_000  # about as many as a spreadsheet holds
 
-NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 ONE_MARK = re.compile(r"[+-]?[0-9]*(?P<mark>[.,])[0-9]+([eE][+-]?[0-9]+)?")
 EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}(?P<mark>[.,])[0-9]{3}")  # 4.125 is about four, or about four thousand
 IN_THOUSANDS = re.compile(
@@ -55,7 +56,7 @@ class Sheet:
             for name, cell in row.cells.items():
                 if not cell:
                     raise ModelError(f"{self.path}, line {row.line}: {name} is empty.")
-                if not NUMBER.fullmatch(cell):
+                if not PLAIN_NUMBER.fullmatch(cell):
                     raise ModelError(f"{self.path}, line {row.line}: {name} must be a number, not {cell!r}.")
                 columns[name].append(float(cell))
         return columns
@@ -93,7 +94,7 @@ class Sheet:
             return None
         if grouped := IN_THOUSANDS.fullmatch(text):
             return text.replace(grouped["gap"], "").replace(",", ".")
-        if ONE_MARK.fullmatch(text) or NUMBER.fullmatch(text):
+        if ONE_MARK.fullmatch(text) or PLAIN_NUMBER.fullmatch(text):
             return text.replace(",", ".")
         return cell
 
@@ -192,7 +193,7 @@ def _find_heading(
 def _check_title(path: Path, above: Sequence[str], separator: str, width: int) -> None:
     """A full row of numbers is data, which must not be dropped as a title."""
     for line, text in enumerate(above, 1):
-        numbers = [cell for cell in _cells(text, separator) if NUMBER.fullmatch(cell.replace(",", "."))]
+        numbers = [cell for cell in _cells(text, separator) if PLAIN_NUMBER.fullmatch(cell.replace(",", "."))]
         if len(numbers) >= width:
             raise ModelError(f"{path}, line {line}: a row of numbers stands above the heading.")
 
@@ -236,7 +237,7 @@ def _check_row(place: str, cells: Sequence[str], headings: Sequence[str], wanted
 
 def inert(text: str) -> str:
     """Mark with an apostrophe any text that a spreadsheet would run as a formula. Numbers are left alone."""
-    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not NUMBER.fullmatch(text.removesuffix("%"))
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not PLAIN_NUMBER.fullmatch(text.removesuffix("%"))
     return f"'{text}" if is_formula else text
 
 

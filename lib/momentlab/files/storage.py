@@ -14,7 +14,7 @@ from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path, PurePath
 from typing import Any
 
-from .errors import ModelError
+from momentlab.errors import ModelError
 
 FORMAT = 1  # of the records, and of claims.json. It rises only with a change that an earlier release would misread.
 RECORDS = ("report.json", "run.json", "sweep.json", "gallery.json")

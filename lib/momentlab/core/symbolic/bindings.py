@@ -5,8 +5,9 @@ from graphlib import CycleError, TopologicalSorter
 
 import sympy as sp
 
-from .. import limits
-from ..errors import ModelError
+from momentlab import limits
+from momentlab.errors import ModelError
+
 from . import parsing
 
 

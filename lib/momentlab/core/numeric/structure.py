@@ -7,9 +7,10 @@ import sympy as sp
 from flint import fmpz_mat
 from scipy.optimize import linprog
 
-from ..errors import ModelError
-from .model import Model
-from .numeric import numeric_form
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import ModelError
+
+from .form import numeric_form
 
 Extinct = str | Sequence[str]
 

@@ -8,16 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy as sp
 
-from .. import limits
-from ..errors import ModelError
-from . import algebra, inputs, parsing
+from momentlab import limits
+from momentlab.core.symbolic import inputs, parsing
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import ModelError
+
+from . import algebra
 from .algebra import Index
-from .model import Model
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..drawing.plots import Axes
+    from momentlab.drawing.plots import Axes
 
 SHOWN_TIMES = 6  # rows of a result's summary: enough to see a trend at a glance
 
@@ -103,7 +105,7 @@ class Result:
         list of them; by default, all. One alone has the method's colour, and several have a colour each. `style`
         takes matplotlib's keywords for a line, such as `label`.
         """
-        from ..drawing import plots
+        from momentlab.drawing import plots
 
         if isinstance(species, plots.Axes):
             species, ax = None, species

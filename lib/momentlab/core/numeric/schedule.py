@@ -12,14 +12,15 @@ from itertools import combinations
 import numpy as np
 import sympy as sp
 
-from .. import limits
-from ..errors import TooLarge
+from momentlab import limits
+from momentlab.core.symbolic.conditions import AtLeast, Indicator
+from momentlab.errors import TooLarge
+
 from . import intervals
-from .conditions import AtLeast, Comparison
 
 CHANGE = 0.5  # of its largest size, by which a part may vary in a piece: a whole pulse then needs several pieces
 SLIVER = 1e-13  # of the time on the clock: a piece this short is a switch, and floats can place it little better
-MARGIN = 10 * SLIVER  # so far inside a piece, a comparison is surely on that piece's side of its switch
+SWITCH_MARGIN = 10 * SLIVER  # so far inside a piece, a comparison is surely on that piece's side of its switch
 EARLIEST = 1e-30  # of the whole span: a switch at 0 is closed in on no further
 
 
@@ -33,7 +34,7 @@ class Piece:
 
     @property
     def interior(self) -> tuple[float, float]:
-        margin = min(MARGIN * self.end, (self.end - self.start) / 2)
+        margin = min(SWITCH_MARGIN * self.end, (self.end - self.start) / 2)
         return self.start + margin, self.end - margin
 
     def inside(self, time: float) -> float:
@@ -110,6 +111,6 @@ def _parts_in_time(formulas: Sequence[sp.Expr], clock: sp.Symbol | None) -> list
     found = dict.fromkeys(_outermost(formulas, clock))
     for formula in list(found):
         for part in sp.preorder_traversal(formula):
-            if isinstance(part, Comparison | sp.Function | sp.Pow | sp.Min | sp.Max) and part.has(clock):
+            if isinstance(part, Indicator | sp.Function | sp.Pow | sp.Min | sp.Max) and part.has(clock):
                 found[part] = None
     return list(found)

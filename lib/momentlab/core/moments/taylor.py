@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import sympy as sp
 
-from ..errors import ModelError
-from .algebra import Index, plus
-from .conditions import Comparison
+from momentlab.core.symbolic.conditions import Indicator
+from momentlab.errors import ModelError
 
-Series = dict[Index, sp.Expr]  # the non-zero coefficients, by their powers of the variables
+from .algebra import Index, plus
+
+TaylorSeries = dict[Index, sp.Expr]  # the non-zero coefficients, by their powers of the variables
 
 
 def degree(expression: sp.Expr, variables: Sequence[sp.Symbol]) -> int | None:
@@ -47,15 +48,15 @@ def without_inner_fractions(expression: sp.Expr, variables: Sequence[sp.Symbol])
 
 def require_smooth(expression: sp.Expr, variables: Sequence[sp.Symbol]) -> None:
     """Refuse an expression that has a corner or a step as these variables change."""
-    for node in expression.atoms(sp.Min, sp.Max, Comparison):
+    for node in expression.atoms(sp.Min, sp.Max, Indicator):
         if node.has(*variables):
             fault = (
-                f"{node} has a step" if isinstance(node, Comparison) else f"{node.func.__name__.lower()}() has a corner"
+                f"{node} has a step" if isinstance(node, Indicator) else f"{node.func.__name__.lower()}() has a corner"
             )
             raise ModelError(f"{fault}, and this method needs smooth rates. The master equation and simulate do not.")
 
 
-def taylor(expression: sp.Expr, centre: Mapping[sp.Symbol, sp.Expr], order: int) -> Series:
+def taylor(expression: sp.Expr, centre: Mapping[sp.Symbol, sp.Expr], order: int) -> TaylorSeries:
     """The series about `centre`, up to total degree `order`."""
     require_smooth(expression, list(centre))
     series = _Expander(centre, order).expand(expression)
@@ -70,7 +71,7 @@ class _Expander:
         self.order = order
         self.constant = (0,) * len(centre)
 
-    def expand(self, node: sp.Expr) -> Series:
+    def expand(self, node: sp.Expr) -> TaylorSeries:
         if not node.has(*self.centre):
             return _collect([(self.constant, node)])
         if node.is_Symbol:
@@ -87,11 +88,11 @@ class _Expander:
             return self.expand(sp.exp(node.exp * sp.log(node.base), evaluate=False))
         return self.compose(node, self.expand(node.args[0]))
 
-    def multiply(self, a: Series, b: Series) -> Series:
+    def multiply(self, a: TaylorSeries, b: TaylorSeries) -> TaylorSeries:
         pairs = itertools.product(a.items(), b.items())
         return _collect((plus(i, j), u * v) for (i, u), (j, v) in pairs if sum(i) + sum(j) <= self.order)
 
-    def compose(self, function: sp.Expr, argument: Series) -> Series:
+    def compose(self, function: sp.Expr, argument: TaylorSeries) -> TaylorSeries:
         """f(a + h) = sum of f_k(a) h^k, where a is the argument's constant term and h the rest of it."""
         constant = argument.pop(self.constant, sp.S.Zero)
         terms = []
@@ -105,7 +106,7 @@ class _Expander:
         return _collect(terms)
 
 
-def _collect(terms: Iterable[tuple[Index, sp.Expr]]) -> Series:
+def _collect(terms: Iterable[tuple[Index, sp.Expr]]) -> TaylorSeries:
     groups: dict[Index, list[sp.Expr]] = {}
     for index, value in terms:
         groups.setdefault(index, []).append(value)

@@ -7,8 +7,9 @@ from typing import Any
 
 import yaml
 
-from .errors import ModelError
-from .typed import CURLY_QUOTES, DASHES
+from momentlab.errors import ModelError
+
+from .text import CURLY_QUOTES, DASHES
 
 DEEPEST = 20  # levels of nesting. A grid of lists of mappings has four.
 MOST_VALUES = 2_000_000  # in one text, which a few of YAML's aliases can multiply without end

@@ -12,7 +12,7 @@ from functools import cache
 from typing import Any
 
 Index = tuple[int, ...]
-Table = dict[Index, Any]
+Moments = dict[Index, Any]
 Tidy = Callable[[Any], Any]  # applied to each value as it is made, so that formulas do not swell
 
 
@@ -72,7 +72,7 @@ def below(index: Index) -> list[Index]:
     return [part for _, part, _ in splits(index)[1:]]
 
 
-def means(table: Mapping[Index, Any]) -> Table:
+def means(table: Mapping[Index, Any]) -> Moments:
     """The entries of order 1."""
     return {index: value for index, value in table.items() if sum(index) == 1}
 
@@ -93,27 +93,27 @@ def _unchanged(value: Any) -> Any:
     return value
 
 
-def moments(cumulants: Mapping[Index, Any], tidy: Tidy = _unchanged) -> Table:
+def moments(cumulants: Mapping[Index, Any], tidy: Tidy = _unchanged) -> Moments:
     """Raw moments from cumulants."""
-    raw: Table = {}
+    raw: Moments = {}
     for index, cumulant in cumulants.items():
         products = (c * cumulants[a] * raw[b] for c, a, b in _products(index))
         raw[index] = tidy(sum(products, cumulant))
     return raw
 
 
-def cumulants(moments: Mapping[Index, Any], tidy: Tidy = _unchanged) -> Table:
+def cumulants(moments: Mapping[Index, Any], tidy: Tidy = _unchanged) -> Moments:
     """Cumulants from raw moments."""
-    found: Table = {}
+    found: Moments = {}
     for index, moment in moments.items():
         products = (-c * found[a] * moments[b] for c, a, b in _products(index))
         found[index] = tidy(sum(products, moment))
     return found
 
 
-def central(cumulants: Mapping[Index, Any], tidy: Tidy = _unchanged) -> Table:
+def central(cumulants: Mapping[Index, Any], tidy: Tidy = _unchanged) -> Moments:
     """Central moments from cumulants: the raw moments of a distribution that is moved to the mean 0."""
-    found: Table = {}
+    found: Moments = {}
     for index, cumulant in cumulants.items():
         moment = cumulant if sum(index) > 1 else cumulant * 0
         for c, a, b in _products(index, lowest=2):  # any term with a mean in it is 0
@@ -122,13 +122,13 @@ def central(cumulants: Mapping[Index, Any], tidy: Tidy = _unchanged) -> Table:
     return found
 
 
-def shifted(moments: Mapping[Index, Any], by: Sequence[Any], mass: Any = 1) -> Table:
+def shifted(moments: Mapping[Index, Any], by: Sequence[Any], mass: Any = 1) -> Moments:
     """Moments of X + by from those of X, by the binomial theorem.
 
     `mass` is the moment of order 0. With `mass=0` the same holds for differences of moments, and for their
     rates of change.
     """
-    moved: Table = {}
+    moved: Moments = {}
     for index in moments:
         terms = (c * power(by, rest) * moments[part] for c, part, rest in splits(index)[1:])
         moved[index] = sum(terms, mass * power(by, index))
@@ -141,17 +141,17 @@ def jump_terms(index: Index, jump: Sequence[Any]) -> list[tuple[Any, Index]]:
     return [(coefficient, rest) for coefficient, rest in terms if coefficient]
 
 
-def multilinear(forms: Sequence[Sequence[Any]], index: Index) -> Table:
+def multilinear(forms: Sequence[Sequence[Any]], index: Index) -> Moments:
     """A cumulant of the sums Y[i] = forms[i] · X, as the weight in it of each cumulant of X.
 
     A joint cumulant is linear in each of its arguments, so the weights are the coefficients of the polynomial
     Y^index. Thus var(A + B) is 1 of (2, 0), 2 of (1, 1) and 1 of (0, 2).
     """
     species = len(forms[0])
-    weights: Table = {(0,) * species: 1}
+    weights: Moments = {(0,) * species: 1}
     for form, times in zip(forms, index):
         for _ in range(times):
-            product: Table = {}
+            product: Moments = {}
             for (powers, weight), i in itertools.product(weights.items(), support(tuple(form))):
                 raised = plus(powers, pure(species, i))
                 product[raised] = product.get(raised, 0) + weight * form[i]

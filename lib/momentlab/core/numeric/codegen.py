@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from .conditions import Comparison
-from .parsing import substitute
+from momentlab.core.symbolic.conditions import Indicator
+from momentlab.core.symbolic.parsing import substitute
 
-ROUNDING = 1e-14  # a difference this small, beside the size of its terms, is what rounding leaves of zero
+SUM_ROUNDING = 1e-14  # a difference this small, beside the size of its terms, is what rounding leaves of zero
 
 
 class Unless(sp.Function):
@@ -33,7 +33,7 @@ class Unless(sp.Function):
 
 def snap(total: Any, size: Any) -> Any:
     """A sum, with rounding error at a root removed: 0.3 - 0.015 * 20 is 0, on neither side of it."""
-    return total * (abs(total) >= ROUNDING * size)
+    return total * (abs(total) >= SUM_ROUNDING * size)
 
 
 def over(numerator: Any, denominator: Any) -> Any:
@@ -92,7 +92,7 @@ class Code:
         if node.is_Pow:
             is_whole = node.exp.is_Integer and node.exp > 0
             return f"({self._write(node.base)} ** {node.exp if is_whole else self._write(node.exp)})"
-        if isinstance(node, Comparison):
+        if isinstance(node, Indicator):
             return f"(1.0 * ({self._write(node.args[0] - node.args[1])} {node.sign} 0))"
         return self._call(node)
 

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import ImpossibleState, ModelError
-from .inputs import Values
-from .numeric import NumericModel
+from momentlab.core.symbolic.inputs import Values
+from momentlab.errors import ImpossibleState, ModelError
 
-NEGLIGIBLE = 1e-12  # probability that an earlier result may have on states which the new model does not allow
+from .form import NumericModel
+
+DISALLOWED_CHANCE = 1e-12  # probability that an earlier result may have on states which the new model does not allow
 
 
 class HasStates:
@@ -48,7 +49,7 @@ def starting(numeric: NumericModel, initial: Initial) -> Start:
     states, merged = np.unique(states, axis=1, return_inverse=True)
     probabilities = np.bincount(merged.ravel(), probabilities)
     possible = numeric.allows(states) & ~numeric.faults(states, numeric.rates(states)).any(axis=0)
-    if probabilities[~possible].sum() > NEGLIGIBLE:
+    if probabilities[~possible].sum() > DISALLOWED_CHANCE:
         worst = states[:, np.where(possible, 0, probabilities).argmax()]
         opening = f"The earlier result gives a chance to {numeric.describe(worst)}, which this model does not allow. "
         numeric.check(worst[:, None], opening=opening)
