@@ -16,6 +16,7 @@ PACKAGE = ROOT / "lib/momentlab"
 TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 FAMILIES = [f"methods.{path.parent.name}" for path in PACKAGE.glob("methods/*/__init__.py")]
 FAMILIES.remove("methods.common")
+FAMILIES.remove("methods.projection")
 SHARED = {"errors", "limits", "files", "parameters"}
 MATHEMATICS = {"errors", "limits", "core", "typeset", "drawing"}
 MAY_IMPORT = {
@@ -25,7 +26,8 @@ MAY_IMPORT = {
     "core": MATHEMATICS,
     "sbml": MATHEMATICS | {"files"},
     "methods.common": MATHEMATICS,
-    **dict.fromkeys(FAMILIES, MATHEMATICS | {"methods.common"}),
+    "methods.projection": MATHEMATICS | {"methods.common"},
+    **dict.fromkeys(FAMILIES, MATHEMATICS | {"methods.common", "methods.projection"}),
     "fitting": MATHEMATICS | {"files", "methods.master_equation"},
     "report": SHARED | {"typeset", "drawing"},
     "comparison": MATHEMATICS | {"files", "report", "methods.common", *FAMILIES},

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from .fitting.likelihood import log_likelihood
     from .fitting.maximum import fit
     from .methods.closure.equations import cumulant_equations, moment_equations
-    from .methods.master_equation.first_passage import first_passage
-    from .methods.master_equation.long_run import quasi_stationary, stationary
+    from .methods.master_equation.long_run.stationary import quasi_stationary, stationary
+    from .methods.master_equation.passage.first_passage import first_passage
     from .methods.master_equation.transient import transient
     from .methods.patches.patch_model import PatchModel
     from .methods.series.expansion import asymptotics
@@ -50,14 +50,14 @@ _HOMES = {
     "asymptotics": "methods.series.expansion",
     "compare": "comparison.ranking",
     "cumulant_equations": "methods.closure.equations",
-    "first_passage": "methods.master_equation.first_passage",
+    "first_passage": "methods.master_equation.passage.first_passage",
     "fit": "fitting.maximum",
     "log_likelihood": "fitting.likelihood",
     "moment_equations": "methods.closure.equations",
-    "quasi_stationary": "methods.master_equation.long_run",
+    "quasi_stationary": "methods.master_equation.long_run.stationary",
     "read_sbml": "sbml.reader",
     "simulate": "methods.simulation.gillespie",
-    "stationary": "methods.master_equation.long_run",
+    "stationary": "methods.master_equation.long_run.stationary",
     "transient": "methods.master_equation.transient",
 }
 

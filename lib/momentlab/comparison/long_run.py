@@ -6,18 +6,22 @@ import numpy as np
 
 from momentlab.core.moments.results import Result
 from momentlab.core.numeric.form import numeric_form
-from momentlab.core.numeric.starts import HasStates, Initial, Start, starting
+from momentlab.core.numeric.starts import HasStates, Initial, ProbabilityVector, starting
 from momentlab.core.numeric.structure import Extinct, Lattice, Survival
 from momentlab.core.symbolic.inputs import Values
 from momentlab.core.symbolic.model import Model
 from momentlab.errors import ModelError
 from momentlab.methods.closure.slope import UndefinedStart
 from momentlab.methods.common.rate_equations import attractors, relaxation_time
+from momentlab.methods.simulation.sample import Simulation
 
 MEAN_ROUNDING = 1e-6  # a mean that is this little above a whole number is that number
 
 SIMULATED = np.array([6, 12])  # relaxation times. By the first, all but 0.25% of the start is forgotten.
 STANDARD_ERRORS = 5  # by which a settled simulation may differ between those times
+CORRELATION_ERRORS = 3  # standard errors, by which its counts at those times may be correlated
+SIMULATION_GROWTH = 4  # of the times, while it has not settled,
+MOST_SIMULATIONS = 6  # up to so many tries
 
 FIRST_HORIZON = 100  # time scales, for which a closure is followed at first,
 HORIZON_GROWTH = 30  # and then so many times as long while it drifts,
@@ -43,7 +47,7 @@ class LongRun:
 
         # Some closures divide by the means. Where a count is 0, as for a gene that is on or off, its mean may not be.
         means = state if state.all() else np.where(centre < MEAN_ROUNDING, 0, centre)
-        self._start = Start(means, np.ones(1))
+        self._start = ProbabilityVector.at(means[:, 0])
         self._described = ", ".join(f"{name} = {mean:.6g}" for name, mean in zip(model.species, means[:, 0]))
 
         relaxations = [_relaxation(model, lattice, end) for end in ends]
@@ -51,18 +55,25 @@ class LongRun:
         turnover = (1 + centre.sum()) / (abs(numeric.rates(centre)).sum() or 1)
         self._time_scale = max(filter(None, relaxations), default=turnover)
 
-    def times_to_simulate(self) -> np.ndarray:
+    def simulated(self, simulate: Callable[[np.ndarray], Simulation]) -> Simulation:
+        """Runs that have forgotten their start. `simulate(times)` makes them.
+
+        The deterministic model's relaxation time is only a first guess. A queue near its capacity, for one, forgets
+        far more slowly.
+        """
         if self._relaxation is None:
             raise ModelError("With no single stable fixed point, it is not known how long a long run is. Give times.")
-        return SIMULATED * self._relaxation
+        for attempt in range(MOST_SIMULATIONS):
+            times = SIMULATED * self._relaxation * SIMULATION_GROWTH**attempt
+            try:
+                sample = simulate(times)
+            except ModelError as reason:
+                raise ModelError(f"The simulation has not settled sooner. {reason}") if attempt else reason from None
+            if all(_has_settled(sample, name) for name in sample.model.species):
+                return sample
+        raise ModelError(f"The simulation has not settled by t = {times[-1]:.4g}. Give times.")
 
-    def check_simulation(self, values: np.ndarray, noise: np.ndarray) -> None:
-        """Refuse a simulation whose values differ between its two times by more than their noise."""
-        change = abs(values[:, 1] - values[:, 0])
-        if (change > STANDARD_ERRORS * np.hypot(noise[:, 0], noise[:, 1])).any():
-            raise ModelError(f"The simulation has not settled by t = {self.times_to_simulate()[-1]:.4g}. Give times.")
-
-    def settle(self, follow: Callable[[Start, np.ndarray], np.ndarray]) -> np.ndarray:
+    def settle(self, follow: Callable[[ProbabilityVector, np.ndarray], np.ndarray]) -> np.ndarray:
         """Where a closure comes to rest. `follow(start, times)` gives its values."""
         for attempt in range(MOST_HORIZONS):
             horizon = self._time_scale * FIRST_HORIZON * HORIZON_GROWTH**attempt
@@ -82,6 +93,18 @@ class LongRun:
             if turns.min() > 1:  # one turn may be an overshoot
                 raise ModelError(f"From {self._described} it has not settled by t = {horizon:.4g}: it oscillates.")
         raise ModelError(f"From {self._described} it has not settled by t = {horizon:.4g}: it drifts.")
+
+
+def _has_settled(sample: Simulation, species: str) -> bool:
+    """Whether the moments are the same at the sample's two times, and a run's second count has forgotten its first."""
+    for order in (1, 2):
+        change = abs(np.diff(sample.cumulant(**{species: order})))
+        if change > STANDARD_ERRORS * np.hypot(*sample.standard_error(**{species: order})):
+            return False
+    counts = sample.counts(species)[sample.alive[-1]]
+    covariance = np.cov(counts.T)
+    # What is left of the start is about the square of this correlation, and so is far below the noise.
+    return covariance[0, 1] <= CORRELATION_ERRORS * np.sqrt(covariance[0, 0] * covariance[1, 1] / len(counts))
 
 
 def _relaxation(model: Model, lattice: Lattice, end: np.ndarray) -> float | None:

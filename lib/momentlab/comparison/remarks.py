@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from momentlab.core.numeric.dependence import without_tallies
 from momentlab.core.numeric.form import numeric_form
-from momentlab.core.numeric.structure import Lattice, Survival, tallies
+from momentlab.core.numeric.structure import Lattice, Survival
 from momentlab.core.symbolic.model import Model
 from momentlab.errors import ModelError
 from momentlab.methods.common.rate_equations import attractors, relaxation_time
@@ -23,8 +24,7 @@ def _on_attractors(trials: Trials) -> list[str]:
     if model.varies_in_time:
         return []
     counts = dict(zip(model.species, trials.start.likeliest.tolist()))
-    if counted := tallies(model):
-        model = model.without_species([model.species[i] for i in counted])
+    model = without_tallies(model)
     places = _attractors_in_words(model, np.array([counts[name] for name in model.species]))
     if len(places) < 2:
         return []

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from momentlab.core.moments.results import Result
+from momentlab.core.numeric.dependence import without_tallies
 from momentlab.core.numeric.form import numeric_form
-from momentlab.core.numeric.starts import Initial, Start, starting
-from momentlab.core.numeric.structure import Extinct, tallies
+from momentlab.core.numeric.starts import Initial, ProbabilityVector, starting
+from momentlab.core.numeric.structure import Extinct, Survival
 from momentlab.core.symbolic.model import Model
 from momentlab.core.work import progress
 from momentlab.errors import AccuracyWarning, ModelError, TooLarge
@@ -21,10 +22,11 @@ from momentlab.methods.closure import rules
 from momentlab.methods.closure.hierarchy import hierarchy_of
 from momentlab.methods.closure.trajectories import trajectory
 from momentlab.methods.master_equation.distributions import Distribution
-from momentlab.methods.master_equation.long_run import quasi_stationary, stationary
+from momentlab.methods.master_equation.long_run.stationary import quasi_stationary, stationary
 from momentlab.methods.master_equation.transient import transient
 from momentlab.methods.series.expansion import asymptotics, method_name
 from momentlab.methods.simulation.gillespie import simulate
+from momentlab.methods.simulation.sample import Simulation
 
 from .long_run import LongRun, counts_for_the_long_run
 
@@ -44,8 +46,8 @@ class Trials:
         if times is None:
             model.require_constant_rates("Give times, since compare without them is about the long run.")
             counts = counts_for_the_long_run(model, initial, extinct)
-            self.tallies = [model.species[i] for i in tallies(model)]
-            model = model.without_species(self.tallies) if self.tallies else model
+            whole, model = model, without_tallies(model, Survival(model, extinct).species)
+            self.tallies = [name for name in whole.species if name not in model.species]
             initial = {name: count for name, count in counts.items() if name in model.species}
         self.model = model
         self.initial: Any = initial  # in the long run, always counts
@@ -115,19 +117,19 @@ class Trials:
 
     def _simulation(self, runs: int, seed: int) -> np.ndarray:
         initial = self._long_run.counts if self._long_run else self.initial
-        times: Any = self._long_run.times_to_simulate() if self._long_run else self.times
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # of too few survivors: see below
-            result = simulate(self.model, initial, times, runs, seed, self.extinct, max_events=EVENTS)
-        if result.survivors.min() < min(SURVIVORS, runs):
-            raise ModelError(f"Only {result.survivors.min()} of {runs:,} runs survive to t = {times[-1]:.4g}.")
-        values = self._read(result)
-        noise = np.array([result.standard_error(**{name: k}) for k in (1, 2) for name in self.model.species])
-        if self._long_run:
-            self._long_run.check_simulation(values, noise)
-            values = values[:, -1:]
-            noise = noise[:, -1:]
-        self.noise = noise
-        return values
+
+        def sample(times: Any) -> Simulation:
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # of too few survivors
+                result = simulate(self.model, initial, times, runs, seed, self.extinct, max_events=EVENTS)
+            if result.survivors.min() < min(SURVIVORS, runs):
+                raise ModelError(f"Only {result.survivors.min()} of {runs:,} runs survive to t = {times[-1]:.4g}.")
+            return result
+
+        result = self._long_run.simulated(sample) if self._long_run else sample(self.times)
+        kept = slice(-1 if self._long_run else 0, None)
+        noise = [result.standard_error(**{name: k}) for k in (1, 2) for name in self.model.species]
+        self.noise = np.array(noise)[:, kept]
+        return self._read(result)[:, kept]
 
     def _closure(self, name: str, order: int) -> np.ndarray:
         hierarchy = hierarchy_of(self.model, order)
@@ -135,7 +137,7 @@ class Trials:
         if name not in rules.applicable(hierarchy):
             raise ModelError(closure.scope())
 
-        def follow(start: Start, times: Any) -> np.ndarray:
+        def follow(start: ProbabilityVector, times: Any) -> np.ndarray:
             result = trajectory(self.model, hierarchy, closure, start, times)
             if result.failure:
                 raise ModelError(result.failure)

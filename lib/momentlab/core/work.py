@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
@@ -100,7 +101,7 @@ def _raise_earliest(futures: list[Future[None]]) -> None:
                     earlier.result()
 
 
-def interruptibly(work: Callable[[], Answer], bar: tqdm) -> Answer:
+def interruptibly(work: Callable[[], Answer], bar: tqdm | None) -> Answer:
     """Do work that spends long inside one compiled call, such as a factorisation, where Ctrl-C is not heard.
 
     It runs in a thread, which after Ctrl-C is left to finish unheeded.
@@ -114,10 +115,20 @@ def interruptibly(work: Callable[[], Answer], bar: tqdm) -> Answer:
             future.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    return _wait_for(future, bar)
-
-
-def _wait_for(future: Future[Answer], bar: tqdm) -> Answer:
     while not wait([future], POLL_SECONDS).done:
-        bar.update(0)
+        if bar is not None:
+            bar.update(0)
     return future.result()
+
+
+def side_by_side(first: Callable[[], Answer], second: Callable[[], Answer]) -> list[Answer]:
+    """Do two pieces of work, at once if there is a second core."""
+    if cores() == 1:
+        return [first(), second()]
+    other = _helper(os.getpid()).submit(second)
+    return [first(), other.result()]
+
+
+@cache  # by the process, because a forked copy has none of its threads
+def _helper(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_name_prefix="momentlab")

@@ -3,28 +3,21 @@
 import math
 import warnings
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from momentlab import limits
 from momentlab.core.numeric.form import NumericModel, numeric_form
 from momentlab.core.numeric.schedule import Piece
-from momentlab.core.numeric.structure import Lattice
 from momentlab.core.symbolic.model import Model
-from momentlab.core.work import interruptibly, progress
+from momentlab.core.work import progress
 from momentlab.errors import AccuracyWarning, ModelError, TooLarge
-from momentlab.methods.master_equation.chance import log_chance
+from momentlab.methods.master_equation.transition_probability import Chance, transition_probability
 
 from . import observations
 from .observations import Observations
 
 MATTERS = 1e-8  # a chance of meeting a negative rate, above which taking that rate as 0 is worth a warning
-
-
-class Likelihood(NamedTuple):
-    log: float
-    impossible_rates: float
 
 
 def log_likelihood(model: Model, data: Any) -> float:
@@ -42,18 +35,17 @@ def log_likelihood(model: Model, data: Any) -> float:
 def observed_form(model: Model, seen: Observations) -> NumericModel:
     """The numeric form of the part of a model that the data show."""
     numeric_form(model)  # which refuses a parameter with no value, pointing at the model as it was written
-    return numeric_form(model.without_species(seen.unseen) if seen.unseen else model)
+    return numeric_form(model.restricted_to([name for name in model.species if name not in seen.unseen]))
 
 
-def evaluate(model: Model, seen: Observations) -> Likelihood:
+def evaluate(model: Model, seen: Observations) -> Chance:
     numeric = observed_form(model, seen)
     _check_rows(numeric, seen)
-    lattice = Lattice(numeric.model)
     pieces = [Piece(seen.times[0], seen.times[-1], steady=True)]
     if numeric.varies_in_time:
-        pieces = numeric.pieces(seen.times[-1], corners=True)
+        pieces = numeric.pieces(seen.times[-1])
 
-    def step(k: int) -> Likelihood:
+    def step(k: int) -> Chance:
         before, after = seen.counts[:, k - 1], seen.counts[:, k]
         start, end = seen.times[k - 1 : k + 1]
         between = [
@@ -63,20 +55,22 @@ def evaluate(model: Model, seen: Observations) -> Likelihood:
         ]
         which = f"The step to {seen.places[k]}, from {numeric.describe(before)} to {numeric.describe(after)},"
         try:
-            chance = log_chance(numeric, lattice, before, after, between, limits.STATES // 8)
+            return transition_probability(numeric, before, after, between)
         except TooLarge as error:
-            reason = str(error).removesuffix(" Use simulate.")
+            reason = str(error).partition(" Use ")[0]  # the advice is for transient
             raise TooLarge(f"{which} is out of reach{model.bindings.quote(*model.rates)}. {reason}") from None
-        if chance.log == -math.inf:
-            raise ModelError(f"{which} is impossible: no run of the model's jumps makes it.")
-        return Likelihood(*chance)
+        except ModelError as error:
+            raise ModelError(f"{which} {error}") from None
 
-    with progress("finding the likelihood") as bar:
-        steps = interruptibly(lambda: [step(k) for k in range(1, len(seen.times))], bar)
-    return Likelihood(math.fsum(each.log for each in steps), max(each.impossible_rates for each in steps))
+    steps = []
+    with progress("finding the likelihood", len(seen.times) - 1) as bar:
+        for k in range(1, len(seen.times)):
+            steps.append(step(k))
+            bar.update(1)
+    return Chance(math.fsum(each.log for each in steps), max(each.impossible_rates for each in steps))
 
 
-def warn_of_impossible_rates(likelihood: Likelihood) -> None:
+def warn_of_impossible_rates(likelihood: Chance) -> None:
     if likelihood.impossible_rates > MATTERS:
         warnings.warn(
             f"Between two rows the process has a chance of about {likelihood.impossible_rates:.0e} of meeting a "

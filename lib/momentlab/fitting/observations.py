@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from momentlab.core.numeric.dependence import needed_for
 from momentlab.core.symbolic import inputs
 from momentlab.core.symbolic.model import Model
 from momentlab.errors import ModelError
@@ -17,7 +18,7 @@ from momentlab.files import spreadsheet
 class Observations:
     """`counts` is shaped (species, times). `places` says where each time stands in the data, for messages.
 
-    `unseen` are the model's species that the data lack. No rate holds one, so the others do not depend on it.
+    `unseen` are the model's species that the data lack. The others do not depend on them.
     """
 
     times: np.ndarray
@@ -34,17 +35,17 @@ def read(model: Model, data: Any) -> Observations:
     else:
         columns, places, others = _from_table(data, names)
 
-    acting = {symbol.name for rate in model.rates for symbol in rate.free_symbols} | set(model.limits)
+    needed = needed_for(model, columns)
     unseen = [name for name in model.species if name not in columns]
     time_name = next((name for name in time_names if name in columns), None)
-    missing = [name for name in unseen if name in acting or len(unseen) == len(model.species)]
+    missing = [name for name in unseen if name in needed or len(unseen) == len(model.species)]
     if time_name is None:
         missing.insert(0, "time")
     if time_name is None or missing:
         found = f" They also have {', '.join(map(repr, others))}." if others else ""
         raise ModelError(
             f"The data have no column {' or '.join(map(repr, missing))}. The exact likelihood needs the time and "
-            f"every species that is in a rate.{found}"
+            f"every species on which those counted depend, through a rate or a limit.{found}"
         )
     if len(places) < 2:
         raise ModelError("The data need at least two rows: the first is the start.")

@@ -6,9 +6,10 @@ from references import sis
 import momentlab as ml
 from momentlab.core.numeric.form import NumericModel
 from momentlab.core.numeric.structure import Lattice, Survival
-from momentlab.methods.common.checks import check_explosion, check_reachable
 from momentlab.methods.common.compiling import compiled
+from momentlab.methods.common.explosion import check_explosion
 from momentlab.methods.common.rate_equations import attractors
+from momentlab.methods.projection.reachability import check_reachable
 
 
 def test_fast_growth_that_uses_something_up_is_no_explosion():

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.linalg import eig
 
 import momentlab as ml
-from momentlab.methods.master_equation import flows
+from momentlab.methods.projection.states import generator
 
 
 def leading(Q):
@@ -26,10 +26,10 @@ def test_the_long_run_matches_a_dense_eigenvector(c, litter):
     assert 10**-found.log10_extinction_time == pytest.approx(rate, rel=1e-6, abs=1e-11)
 
 
-@pytest.mark.parametrize("wide", [flows.WIDE, 1], ids=["factored", "iterated"])
+@pytest.mark.parametrize("wide", [generator.WIDE, 1], ids=["factored", "iterated"])
 @pytest.mark.parametrize("R0", [0.7, 3])
 def test_two_species_match_a_dense_eigenvector(R0, wide, monkeypatch):
-    monkeypatch.setattr(flows, "WIDE", wide)
+    monkeypatch.setattr(generator, "WIDE", wide)
     model = SIR.with_parameters(R0=R0, alpha=2, N=5)
     counts, Q = dense_generator(model, [30, 28], alive=lambda state: state[1] > 0)
     rate, q = leading(Q)

@@ -55,7 +55,7 @@ def choose(a: Index, b: Index) -> int:
     return math.prod(map(math.comb, a, b))
 
 
-def power(values: Sequence[Any], index: Index) -> Any:
+def power(values: Iterable[Any], index: Index) -> Any:
     """The product of each value to its power in the index."""
     return math.prod(value**k for value, k in zip(values, index) if k)
 

@@ -1,6 +1,7 @@
 """The questions that every result answers."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ import sympy as sp
 from momentlab import limits
 from momentlab.core.symbolic import inputs, parsing
 from momentlab.core.symbolic.model import Model
-from momentlab.errors import ModelError
+from momentlab.errors import ModelError, TooLarge
 
 from . import algebra
 from .algebra import Index
@@ -88,7 +89,7 @@ class Result:
         """Means and variances, in columns such as "mean of I": a row for each time, or one row in the long run."""
         import pandas as pd
 
-        return pd.DataFrame(self._columns())
+        return pd.DataFrame(self._columns(self._answered()))
 
     def plot(
         self,
@@ -111,15 +112,14 @@ class Result:
             species, ax = None, species
         names = [species] if isinstance(species, str) else list(species or self._answered())
         moments = [self._mean_and_variance(name) for name in names]  # first, so that a refusal leaves no empty figure
-        has_distribution = hasattr(self, "marginal") and set(names) <= set(self.model.species)
         ax = plots.new_axes() if ax is None else ax
         for place, (name, (mean, variance)) in enumerate(zip(names, moments)):
             look = plots.look(self.method, name, place if len(names) > 1 else None, style)
             deviation = np.sqrt(np.maximum(variance, 0)) if band and variance is not None else None
             if self.times is not None:
                 plots.path(ax, self.times, mean, deviation, look)
-            elif has_distribution:
-                plots.distribution(ax, self.marginal(name), look)  # type: ignore[attr-defined]
+            elif (marginal := self._distribution_of(name)) is not None:
+                plots.distribution(ax, marginal, look)
             else:
                 plots.spread(ax, mean[0], None if deviation is None else deviation[0], look)
         counted = names[0] if len(names) == 1 else "count"
@@ -140,8 +140,11 @@ class Result:
 
     def _answered(self) -> list[str]:
         """The species that have a mean. A tally that grows for ever has none in the long run."""
+        return self._with_means(self.model.species)
+
+    def _with_means(self, species: Iterable[str]) -> list[str]:
         names, refusals = [], []
-        for name in self.model.species:
+        for name in species:
             try:
                 self.mean(name)
             except ModelError as refusal:
@@ -151,6 +154,13 @@ class Result:
         if not names:
             raise refusals[0]
         return names
+
+    def _distribution_of(self, species: str) -> np.ndarray | None:
+        """None where only moments are known."""
+        if hasattr(self, "marginal") and species in self.model.species:
+            with contextlib.suppress(TooLarge):
+                return self.marginal(species)
+        return None
 
     def _mean_and_variance(self, species: str) -> tuple[np.ndarray, np.ndarray | None]:
         """As arrays of numbers. A result of order 1 has no variance."""
@@ -172,9 +182,9 @@ class Result:
                 raise ModelError(f"This result is a formula that has no real value at {self.model.parameters}.")
         return np.atleast_1d(np.asarray(value, dtype=float))
 
-    def _columns(self) -> dict[str, np.ndarray]:
+    def _columns(self, species: list[str]) -> dict[str, np.ndarray]:
         columns = {} if self.times is None else {"time": self.times}
-        for name in self._answered():
+        for name in species:
             mean, variance = self._mean_and_variance(name)
             columns[f"mean of {name}"] = mean
             if variance is not None:
@@ -183,7 +193,10 @@ class Result:
 
     def summary_rows(self) -> list[list[str]]:
         """A heading, and the means and variances at a few times, as text for `text_table` or `html_table`."""
-        columns = self._columns()
+        return self._rows(self._answered())
+
+    def _rows(self, species: list[str]) -> list[list[str]]:
+        columns = self._columns(species)
         table = np.column_stack(list(columns.values()))
         shown = np.unique(np.linspace(0, len(table) - 1, SHOWN_TIMES).round().astype(int))
         return [list(columns), *([f"{value:.7g}" for value in row] for row in table[shown])]

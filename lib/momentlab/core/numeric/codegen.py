@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from momentlab.core.symbolic.conditions import Indicator
+from momentlab.core.symbolic.conditions import Indicator, switches
 from momentlab.core.symbolic.parsing import substitute
 
 SUM_ROUNDING = 1e-14  # a difference this small, beside the size of its terms, is what rounding leaves of zero
@@ -114,6 +114,13 @@ class Code:
         return f"({' + '.join(terms)})"
 
     def _product(self, node: sp.Expr) -> str:
+        """A false comparison switches off the factors beside it, even where they have no value."""
+        text = self._quotient(node)
+        for switch in switches(node):
+            text = f"unless({self._write(switch)}, 0.0, {text})"
+        return text
+
+    def _quotient(self, node: sp.Expr) -> str:
         constant, rest = node.as_independent(*self.names, as_Add=False)
         factors = sp.Mul.make_args(rest)
         counts = [factor for factor in factors if factor in self.names]

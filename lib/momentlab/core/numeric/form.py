@@ -33,15 +33,16 @@ class NumericModel:
         self.jumps = np.array(model.jumps)
         self.ceilings = _ceilings(model)
         self.limited = np.argwhere((self.jumps > 0) & np.isfinite(self.ceilings)).tolist()  # (transition, species)
+        self._uses = [(j, i, -model.jumps[j][i]) for j, i in np.argwhere(self.jumps < 0).tolist()]
         self.varies_in_time = model.varies_in_time
         self.formulas = tuple(_with_limits(model, rate) for rate in model.rates)
         self.code = codegen.code(self.formulas, model.symbols)
         self.constants = constants_in_time(model, self.code)
 
-    def pieces(self, end: float, corners: bool = False) -> list[schedule.Piece]:
+    def pieces(self, end: float) -> list[schedule.Piece]:
         """The time from 0 to `end`, cut wherever a solver must stop and start again."""
         formulas = [self.model.bindings.apply(constant) for constant in self.code.constants]
-        return schedule.pieces(formulas, self.model.clock, end, corners)
+        return schedule.pieces(formulas, self.model.clock, end)
 
     def rates(self, states: np.ndarray, time: float = 0.0) -> np.ndarray:
         """Rates, shaped (transitions, states). A jump past a ceiling has the rate 0. Nothing is checked."""
@@ -66,8 +67,8 @@ class NumericModel:
     def faults(self, states: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """Which of these states' `rates` are impossible: negative, undefined, or taking a count below zero."""
         faults = ~(np.isfinite(rates) & (rates >= 0))
-        for j, i in zip(*np.nonzero(self.jumps < 0)):
-            faults[j] |= (rates[j] > 0) & (states[i] + self.jumps[j, i] < 0)
+        for j, i, needed in self._uses:
+            faults[j] |= (rates[j] > 0) & (states[i] < needed)
         return faults
 
     def check(self, states: np.ndarray, time: float = 0.0, opening: str = "") -> None:

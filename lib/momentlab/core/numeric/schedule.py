@@ -21,6 +21,7 @@ from . import intervals
 CHANGE = 0.5  # of its largest size, by which a part may vary in a piece: a whole pulse then needs several pieces
 SLIVER = 1e-13  # of the time on the clock: a piece this short is a switch, and floats can place it little better
 SWITCH_MARGIN = 10 * SLIVER  # so far inside a piece, a comparison is surely on that piece's side of its switch
+OVERFLOW = 1e300  # a part beyond this is as good as infinite
 EARLIEST = 1e-30  # of the whole span: a switch at 0 is closed in on no further
 
 
@@ -33,6 +34,10 @@ class Piece:
     steady: bool
 
     @property
+    def middle(self) -> float:
+        return (self.start + self.end) / 2
+
+    @property
     def interior(self) -> tuple[float, float]:
         margin = min(SWITCH_MARGIN * self.end, (self.end - self.start) / 2)
         return self.start + margin, self.end - margin
@@ -43,13 +48,13 @@ class Piece:
         return min(max(time, first), last)
 
 
-def pieces(formulas: Sequence[sp.Expr], clock: sp.Symbol | None, end: float, corners: bool = False) -> list[Piece]:
+def pieces(formulas: Sequence[sp.Expr], clock: sp.Symbol | None, end: float) -> list[Piece]:
     """Pieces that cover the time from 0 to `end`, for formulas in which every parameter has its value.
 
-    With `corners`, time is also cut where a min or a max changes sides.
+    Time is also cut where a min or a max changes sides, since a solver of high order assumes smooth rates.
     """
     parts = _parts_in_time(formulas, clock)
-    for part in [part for part in parts if corners and isinstance(part, sp.Min | sp.Max)]:
+    for part in [part for part in parts if isinstance(part, sp.Min | sp.Max)]:
         parts += [AtLeast(a, b) for a, b in combinations(part.args, 2) if (a - b).has(clock)]
     if not parts or end == 0:
         return [Piece(0.0, end, not parts)]
@@ -71,10 +76,7 @@ def pieces(formulas: Sequence[sp.Expr], clock: sp.Symbol | None, end: float, cor
         if not rough:
             break
         if len(spans) + len(rough) > limits.PIECES:
-            raise TooLarge(
-                f"The rates change too often before {clock} = {end:g} to be followed in {limits.PIECES:,} pieces "
-                "of time. Ask for an earlier end."
-            )
+            raise _too_many_pieces(clock, end, [span for span in rough if np.isinf(spans[span]).any()])
         for start, stop in rough:
             del spans[start, stop]
             middle = (start + stop) / 2
@@ -98,8 +100,22 @@ def pieces(formulas: Sequence[sp.Expr], clock: sp.Symbol | None, end: float, cor
 
 
 def _is_calm(bounds: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):  # infinite bounds are not calm
-        return (bounds[..., 1] - bounds[..., 0] <= allowed).all(axis=-1)
+    """A part that overflows throughout a span has no change to follow, as exp(-t) has none in 1 / (1 + exp(-t))."""
+    low, high = bounds[..., 0], bounds[..., 1]
+    with np.errstate(invalid="ignore"):  # other infinite bounds are not calm
+        return ((high - low <= allowed) | (low >= OVERFLOW) | (high <= -OVERFLOW)).all(axis=-1)
+
+
+def _too_many_pieces(clock: sp.Symbol | None, end: float, unbounded: list[tuple[float, float]]) -> TooLarge:
+    if len(unbounded) > limits.PIECES / 4:
+        return TooLarge(
+            f"A rate has no finite bound from {clock} = {min(unbounded)[0]:.4g}. If exp overflows there, as in "
+            "exp(t) / (1 + exp(t)), write it with the other sign."
+        )
+    return TooLarge(
+        f"The rates change too often before {clock} = {end:g} to be followed in {limits.PIECES:,} pieces of time. "
+        "Ask for an earlier end."
+    )
 
 
 def _outermost(formulas: Sequence[sp.Expr], clock: sp.Symbol | None) -> list[sp.Expr]:

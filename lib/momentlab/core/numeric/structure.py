@@ -1,6 +1,7 @@
-"""What a model's transitions imply before anything is solved: conserved totals, tallies and extinction."""
+"""What a model's transitions imply before anything is solved: conserved totals, largest counts and extinction."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import sympy as sp
@@ -30,13 +31,16 @@ class Lattice:
             while (strays := self._off_lattice(starts)).any():
                 stray = starts[:, strays.argmax()] - starts[:, 0]
                 self.basis = _spanning_steps(np.vstack([self.basis, stray]))
-        self.exact_spread = sp.Matrix(self.basis).T * sp.Matrix(self.basis[:, self.free]).T.inv()
-        self.spread = np.array(self.exact_spread, dtype=float)
+        self.spread = self.basis.T @ np.linalg.inv(self.basis[:, self.free].T)
         self.laws = sp.Matrix(self.basis).nullspace() if len(self.free) < len(model.species) else []
 
     @property
     def free(self) -> list[int]:
-        return [int(np.flatnonzero(row)[0]) for row in self.basis]
+        return (self.basis != 0).argmax(axis=1).tolist()
+
+    @property
+    def exact_spread(self) -> sp.Matrix:
+        return sp.Matrix(self.basis).T * sp.Matrix(self.basis[:, self.free]).T.inv()
 
     @property
     def depends_on_start(self) -> bool:
@@ -62,38 +66,24 @@ def _spanning_steps(steps: np.ndarray) -> np.ndarray:
     return np.array([[int(entry) for entry in row] for row in rows if any(row)])
 
 
-def tallies(model: Model, needed: Sequence[int] = ()) -> list[int]:
-    """The positions of the species that only count events, and can be left out without changing the others.
-
-    Such a species is in no rate and no limit, is never used up, and is not fixed by the others through a
-    conservation law. One that is `needed` is kept.
-    """
-    jumps = np.array(model.jumps)
-    acting = sp.Tuple(*model.rates).free_symbols | set(map(sp.Symbol, model.limits))
-    passive = [
-        i
-        for i, symbol in enumerate(model.symbols)
-        if symbol not in acting and i not in needed and jumps[:, i].min() >= 0
-    ]
-    others = [i for i in range(len(model.species)) if i not in passive]
-    if not passive or not jumps[:, others].any():
-        return []
-    rank = np.linalg.matrix_rank(jumps[:, others])
-    return [i for i in passive if np.linalg.matrix_rank(jumps[:, [*others, i]]) > rank]
-
-
-def largest_counts(model: Model, start: np.ndarray) -> np.ndarray:
-    """The most that each species can reach, which may be infinite, by any numbers of jumps that leave no count below 0.
+def largest_counts(model: Model, start: np.ndarray, lowest: np.ndarray | int = 0) -> np.ndarray:
+    """The most that each species can reach, perhaps infinite, by any jumps that leave no count below `lowest`.
 
     It is a linear programme, which ignores the rates, so it is only an upper bound.
     """
-    jumps = np.array(model.jumps, dtype=float).T
-    largest = numeric_form(model).ceilings.copy()
-    for i, gains in enumerate(jumps):
-        best = linprog(-gains, A_ub=-jumps, b_ub=start)
+    above = _largest_by_jumps(model.jumps, tuple((start - lowest).tolist()))
+    return np.minimum(numeric_form(model).ceilings, lowest + above)
+
+
+@lru_cache(maxsize=4096)  # a fit asks again at each value of the parameters, for each row of its data
+def _largest_by_jumps(jumps: tuple[tuple[int, ...], ...], start: tuple[int, ...]) -> np.ndarray:
+    changes = np.array(jumps, dtype=float).T
+    largest = np.full(len(start), np.inf)
+    for i, gains in enumerate(changes):
+        best = linprog(-gains, A_ub=-changes, b_ub=start)
         if best.success:
-            rounding = 1e-6 * (1 + start.sum())  # well above the solver's own
-            largest[i] = min(largest[i], np.floor(start[i] - best.fun + rounding))
+            rounding = 1e-6 * (1 + sum(start))  # well above the solver's own
+            largest[i] = np.floor(start[i] - best.fun + rounding)
     return largest
 
 
@@ -112,12 +102,13 @@ class Survival:
     """The event that `extinct` has not happened.
 
     "I" means I > 0, "E + I" means E + I > 0, and a list means that each of its entries is above 0.
-    `groups` has the positions of each entry's species.
+    `groups` has the positions of each entry's species, and `species` the names of them all.
     """
 
     def __init__(self, model: Model, extinct: Extinct | None, start: np.ndarray | None = None) -> None:
         self.names = _entries(extinct)
         self.groups = [[model.position(part) for part in name.split("+")] for name in self.names]
+        self.species = [model.species[i] for group in self.groups for i in group]
         for name, group in zip(self.names, self.groups):
             if text := revival(model, group):
                 raise ModelError(f"{name} cannot go extinct: {text!r} brings it back from 0.")

@@ -78,3 +78,12 @@ def is_condition(expression: sp.Expr) -> bool:
     if expression.is_Pow:  # the same comparison twice
         return is_condition(expression.base)
     return isinstance(expression, Indicator)
+
+
+def switches(product: sp.Expr) -> list[sp.Expr]:
+    """The factors that hold nothing but comparisons and numbers, such as (t > 2) or 1 - (X < 5)."""
+
+    def is_logic(node: sp.Expr) -> bool:
+        return isinstance(node, Indicator) or (not node.is_Symbol and all(map(is_logic, node.args)))
+
+    return [factor for factor in product.args if not factor.is_number and is_logic(factor)]

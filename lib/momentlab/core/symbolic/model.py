@@ -1,4 +1,4 @@
-"""A model is a list of transitions. This is the model as the user writes it; `numeric` makes numbers of it."""
+"""A model is a list of transitions. This is the model as the user writes it; `core.numeric` makes numbers of it."""
 
 import dataclasses
 import re
@@ -102,18 +102,25 @@ class Model:
             raise ModelError(f"{what} cannot depend on the time: {formula}.")
         return formula
 
-    def without_species(self, names: Sequence[str]) -> "Model":
-        """The model of the other species, some of which must change. No rate or limit may hold one of `names`."""
+    def restricted_to(self, names: Sequence[str]) -> "Model":
+        """The model of these species alone. They must depend on no other, and some must change."""
+        others = [symbol for symbol in self.symbols if symbol.name not in names]
+        if not others:
+            return self
         steps = []
         for step in self._steps:
-            used = {name: count for name, count in step.used.items() if name not in names}
-            made = {name: count for name, count in step.made.items() if name not in names}
-            if used != made:
+            used = {name: count for name, count in step.used.items() if name in names}
+            made = {name: count for name, count in step.made.items() if name in names}
+            if any(map(step.change, names)):
                 steps.append(Transition(step.text, used, made, step.rate))
         # A species that only took part in the steps left out must still be named somewhere.
-        named = {name: steps[0].used.get(name, 0) for name in self.species if name not in names}
+        named = {name: steps[0].used.get(name, 0) for name in self.species if name in names}
         steps[0] = dataclasses.replace(steps[0], used=named)
-        return self._variant(steps, dict.fromkeys(self.bindings.names) | self._given)
+        parameters = dict.fromkeys(self.bindings.names) | self._given
+        for symbol, formula in self.bindings.formulas.items():
+            if formula.has(*others):
+                del parameters[symbol.name]
+        return self._variant(steps, parameters)
 
     def with_rates(self, rates: Sequence[sp.Expr]) -> "Model":
         """The same jumps at other rates."""
@@ -121,8 +128,9 @@ class Model:
         return self._variant(steps, self._given)
 
     def _variant(self, steps: list[Any], parameters: Values) -> "Model":
+        limits = {name: limit for name, limit in self._given_limits.items() if name in _species_in(steps)}
         with warnings.catch_warnings(action="ignore"):  # they were given when this model was made
-            return Model(steps, parameters, self._given_limits, self.time)
+            return Model(steps, parameters, limits, self.time)
 
     def _bind(self) -> Bindings:
         given = {sp.Symbol(name): value for name, value in self.parameters.items()}

@@ -11,7 +11,7 @@ import sympy as sp
 from momentlab import limits
 from momentlab.errors import ModelError, unknown
 
-from .conditions import COMPARISONS
+from .conditions import COMPARISONS, switches
 
 SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 NAME = rf"[^\W\d{SUPERSCRIPTS}][^\W{SUPERSCRIPTS}]*"
@@ -85,6 +85,8 @@ def substitute(expression: sp.Expr, values: Mapping[sp.Symbol, sp.Expr]) -> sp.E
     """Put values into an expression, under the same limits as the parser."""
     if not expression.args:
         return values.get(expression, expression)
+    if expression.is_Mul and any(substitute(switch, values) == 0 for switch in switches(expression)):
+        return sp.S.Zero  # a false comparison switches off the factors beside it, even if they have no value
     return build(expression.func, *(substitute(part, values) for part in expression.args))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from momentlab.core.moments import algebra
 from momentlab.core.moments.algebra import Index, Moments
 from momentlab.core.moments.results import Result, html_table, text_table
+from momentlab.core.numeric.dependence import no_long_run
 from momentlab.core.symbolic.model import Model
 from momentlab.errors import ModelError
 from momentlab.methods.common import roots
@@ -58,10 +59,7 @@ class SteadyState(ClosedResult):
     def _cumulant(self, index: Index) -> Any:
         for i in algebra.support(index):
             if algebra.pure(len(index), i) not in self._cumulants:
-                raise ModelError(
-                    f"{self.model.species[i]} is in no rate, so it only counts events, and nothing draws it to a "
-                    "steady state. Use solve for its value at a given time."
-                )
+                raise no_long_run(self.model.species[i])
         return super()._cumulant(index)
 
     def _heading(self) -> str:

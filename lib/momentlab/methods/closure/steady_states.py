@@ -7,14 +7,15 @@ import sympy as sp
 
 from momentlab.core.moments import algebra
 from momentlab.core.moments.algebra import Index, Moments
+from momentlab.core.numeric.dependence import without_tallies
 from momentlab.core.numeric.form import numeric_form
-from momentlab.core.numeric.structure import Lattice, tallies
+from momentlab.core.numeric.structure import Lattice
 from momentlab.core.symbolic.inputs import Values
 from momentlab.core.symbolic.model import Model
 from momentlab.errors import AccuracyWarning, ModelError, TooLarge
 from momentlab.methods.common import roots
-from momentlab.methods.common.checks import check_reachable
 from momentlab.methods.common.elimination import Elimination
+from momentlab.methods.projection.reachability import check_reachable
 
 from . import formulas
 from .closure import Closure
@@ -30,9 +31,10 @@ def steady_states(model: Model, hierarchy: Hierarchy, closure: Closure, initial:
     """The real roots of the equations of every species but the tallies, which have no steady state."""
     model.require_constant_rates("Use solve, which follows it through time.")
     numeric = numeric_form(model)
-    counted = tallies(model)
+    others = without_tallies(model)
+    counted = [i for i, name in enumerate(model.species) if name not in others.species]
     indices = [index for index in hierarchy.indices if not any(index[i] for i in counted)]
-    laws = _conservation_laws(model, counted, initial)
+    laws = _conservation_laws(model, others, initial)
     start = np.minimum(1, numeric.ceilings).astype(int) if initial is None else numeric.start(initial)
     check_reachable(numeric, start)
 
@@ -67,9 +69,8 @@ def _closed_slopes(
     return slopes
 
 
-def _conservation_laws(model: Model, counted: list[int], initial: Values | None) -> list[list[sp.Expr]]:
+def _conservation_laws(model: Model, others: Model, initial: Values | None) -> list[list[sp.Expr]]:
     """The weight of each species in each total that the species other than the tallies conserve."""
-    others = model.without_species([model.species[i] for i in counted])
     lattice = Lattice(others)
     if lattice.laws and initial is None:
         raise lattice.needs_start()

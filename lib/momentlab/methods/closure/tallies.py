@@ -7,10 +7,12 @@ tally starts, so the closure is applied to the other species alone, and the tall
 - Otherwise they are 0, as in the normal closure. Its mean does not depend on this choice, but its variance does.
 """
 
+import numpy as np
 import sympy as sp
 
 from momentlab.core.moments import algebra
 from momentlab.core.moments.algebra import Index, Moments
+from momentlab.core.numeric.dependence import acting
 from momentlab.core.symbolic.model import Model
 
 from .closure import Closure
@@ -18,9 +20,8 @@ from .hierarchy import Hierarchy, above
 
 
 def in_no_rate(model: Model) -> list[int]:
-    """The positions of the species on which no other depends, through a rate or a limit."""
-    used = sp.Tuple(*model.rates).free_symbols
-    return [i for i, symbol in enumerate(model.symbols) if symbol not in used and symbol.name not in model.limits]
+    """The positions of the tallies."""
+    return np.flatnonzero(np.isin(model.species, acting(model), invert=True)).tolist()
 
 
 class RoundTallies:

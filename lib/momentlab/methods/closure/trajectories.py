@@ -15,13 +15,13 @@ from scipy.integrate import OdeSolver
 from momentlab import limits
 from momentlab.core.moments import algebra
 from momentlab.core.numeric.form import NumericModel, numeric_form
-from momentlab.core.numeric.starts import Initial, Start, starting
+from momentlab.core.numeric.starts import Initial, ProbabilityVector, starting
 from momentlab.core.numeric.structure import Lattice
 from momentlab.core.symbolic import inputs
 from momentlab.core.symbolic.model import Model
 from momentlab.core.work import progress
 from momentlab.errors import ClosureWarning
-from momentlab.methods.common.checks import check_reachable
+from momentlab.methods.projection.reachability import check_reachable
 
 from .bounds import Bounds, Failure
 from .closure import Closure
@@ -45,7 +45,9 @@ def solve(model: Model, hierarchy: Hierarchy, closure: Closure, initial: Initial
     return result
 
 
-def trajectory(model: Model, hierarchy: Hierarchy, closure: Closure, start: Start, times: np.ndarray) -> Trajectory:
+def trajectory(
+    model: Model, hierarchy: Hierarchy, closure: Closure, start: ProbabilityVector, times: np.ndarray
+) -> Trajectory:
     """As `solve`, from inputs that have been checked, and with no warning. The counts need not be whole."""
     numeric = numeric_form(model)
     state = _cumulants_of(start, hierarchy)
@@ -60,7 +62,7 @@ def trajectory(model: Model, hierarchy: Hierarchy, closure: Closure, start: Star
     return Trajectory(model, closure.name, dict(zip(hierarchy.indices, values.T)), times, failure)
 
 
-def _cumulants_of(start: Start, hierarchy: Hierarchy) -> np.ndarray:
+def _cumulants_of(start: ProbabilityVector, hierarchy: Hierarchy) -> np.ndarray:
     """The first state. It is found from moments about the mean, which do not cancel."""
     mean = start.states @ start.probabilities
     offsets = list(start.states - mean[:, None])

@@ -1,9 +1,8 @@
-"""What two families of methods share.
+"""What two families of methods share, beside `projection`.
 
-deterministic   the rate equations: their paths, and where those end
-states          the reachable states inside a window, with the jumps between them
-checks          impossible rates away from the start, and explosion
-roots           all the roots of a system of equations
-random          streams of random numbers for compiled loops
-compiling       Numba, with a cache where one can be written
+rate_equations   the deterministic model: its paths, and where those end
+explosion        growth to infinity in a finite time
+roots            the roots of a system of equations, by a search or by exact `elimination`
+random           streams of random numbers for compiled loops
+compiling        Numba, with a cache where one can be written
 """

@@ -1,5 +1,6 @@
 """The deterministic rate equations, used only to guess where the probability lies."""
 
+import math
 import warnings
 
 import numpy as np
@@ -10,9 +11,9 @@ from momentlab.core.numeric.structure import Lattice, Survival, largest_counts
 from momentlab.core.symbolic.model import Model
 from momentlab.errors import Unbounded
 
-from .checks import check_explosion
+from .explosion import LARGE_COUNT, check_explosion
 
-FOR_EVER = 1e12  # a time by which any path has settled
+FOR_EVER = 1e15  # events, by which any path has settled
 RUNAWAY = 1e12  # a count that no model means to reach
 PATH_STEPS = 600  # a path that needs more is going round a cycle, and half of them show its extent
 AT_REST = 1e-3  # relative movement in a path's last steps, below which it has settled
@@ -25,45 +26,52 @@ LARGEST_GUESS = 1e7  # no window could hold a mode beyond this
 NEWTON_STEPS = 40
 
 
-def _rates(numeric: NumericModel, counts: np.ndarray, time: float = 0.0) -> np.ndarray:
+def _rates(numeric: NumericModel, counts: np.ndarray) -> np.ndarray:
     """Between whole counts a rate may be negative or undefined, which is no fault of the model.
 
     A ceiling fades a rate out over its last count, so that a path can come to rest against it.
     """
-    rates = np.nan_to_num(numeric.unlimited_rates(np.maximum(counts, 0), time)).clip(0)
+    rates = np.nan_to_num(numeric.unlimited_rates(np.maximum(counts, 0))).clip(0)
     for j, i in numeric.limited:
         rates[j] *= (numeric.ceilings[i] - numeric.jumps[j, i] + 1 - counts[i]).clip(0, 1)
     return rates
 
 
-def path(model: Model, start: np.ndarray, end: float = FOR_EVER, time: float = 0.0) -> np.ndarray:
-    """Counts, shaped (species, n), along the solution for a time `end`, with the rates as they are at `time`."""
-    points = _solution(model, start, end, time)
+def path(model: Model, start: np.ndarray, end: float = math.inf) -> np.ndarray:
+    """Counts, shaped (species, n), along the solution up to the time `end`. One that runs away is refused."""
+    points = _solution(model, start, end)
     if points[:, -1].max() >= RUNAWAY > start.max():
-        check_explosion(numeric_form(model), points[:, -1], time)
-        name = model.species[points[:, -1].argmax()]
-        raise Unbounded(f"{name} grows without bound: in the deterministic model it passes {RUNAWAY:g}.")
+        check_explosion(numeric_form(model), points[:, -1])
+        raise Unbounded(f"{model.species[points[:, -1].argmax()]} grows without bound in the deterministic model.")
     return points
 
 
 def runs_away(model: Model, start: np.ndarray) -> bool:
     """Whether some count grows without bound, if only in proportion to the time."""
-    return bool(_solution(model, start, FOR_EVER**2, 0.0)[:, -1].max() >= RUNAWAY)
+    return bool(_solution(model, start)[:, -1].max() >= RUNAWAY)
 
 
-def _solution(model: Model, start: np.ndarray, end: float, time: float) -> np.ndarray:
+def _solution(model: Model, start: np.ndarray, end: float = math.inf) -> np.ndarray:
+    """Time is counted in events, at the pace of the start, so that nothing depends on the user's unit of time."""
     numeric = numeric_form(model)
-    jumps = numeric.jumps.T
+    pace = _rates(numeric, np.column_stack([start, start + 1.0])).sum(axis=0).max() or 1.0
+    jumps = numeric.jumps.T / pace
 
     def drift(_: float, counts: np.ndarray) -> np.ndarray:
-        return jumps @ _rates(numeric, counts[:, None], time)[:, 0]
+        return jumps @ _rates(numeric, counts[:, None])[:, 0]
 
     points = [start.astype(float)]
+    midway = points[0]
     with warnings.catch_warnings(action="ignore"):
-        solver = LSODA(drift, 0, points[0], max(end, 1e-300), rtol=1e-5, atol=1e-4)  # a rough guess will do
+        horizon = np.clip(end * pace, 1e-300, FOR_EVER)
+        solver = LSODA(drift, 0, points[0], horizon, rtol=1e-5, atol=1e-4)  # a rough guess will do
         while solver.status == "running" and len(points) < PATH_STEPS and points[-1].max() < RUNAWAY:
             solver.step()
             points.append(np.nan_to_num(solver.y, nan=RUNAWAY).clip(0, RUNAWAY))
+            if solver.t < FOR_EVER / 100:
+                midway = points[-1]
+    if solver.t == FOR_EVER:  # a count that is still doubling so late will never stop, however slowly it grows
+        points[-1][points[-1] > 2 * midway + LARGE_COUNT] = RUNAWAY
     return np.array(points).T
 
 
@@ -84,7 +92,7 @@ def attractors(model: Model, lattice: Lattice, start: np.ndarray, survival: Surv
         if _has_settled(points):
             ends.append(points[:, -1:])
     for other in _bare_starts(numeric, lattice, start, room).T:
-        points = _solution(model, other, FOR_EVER, 0.0)  # one that runs away may lack a species that is conditioned on
+        points = _solution(model, other)  # one that runs away may lack a species that is conditioned on
         if _has_settled(points) and points.max() < RUNAWAY:
             ends.append(points[:, -1:])
     ends += [point[:, None] for point in _fixed_points(numeric, lattice, start, room).T]

@@ -1,18 +1,21 @@
 """Probabilities on states, and the moments that follow from them."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from momentlab.core.moments import algebra
 from momentlab.core.moments.algebra import Index
 from momentlab.core.moments.results import Result, weights_of
+from momentlab.core.numeric.dependence import no_long_run
 from momentlab.core.numeric.starts import HasStates
+from momentlab.core.symbolic import inputs
 from momentlab.core.symbolic.model import Model
 from momentlab.errors import AccuracyWarning, ModelError
 
+LOOSEST = 1e-3  # tolerance: with more on its edge, a window says little about where to grow
 DOUBTFUL = 1e-5  # relative error of a moment at which to warn
 ROUNDING = 1e-14  # relative error of a probability
 SMALLEST = 1e-3  # a moment nearer to 0 than this is judged by its absolute error
@@ -26,11 +29,33 @@ class Estimate(NamedTuple):
     size: float  # beside which to judge its error
 
 
-class Distribution(Result, HasStates):
-    """`probabilities[..., k]` is that of the counts `states[k]`; over `times` there is a row for each.
+def checked_limits(tolerance: float, max_states: int) -> tuple[float, int]:
+    """The two keywords of every exact method."""
+    return min(inputs.real(tolerance, "tolerance"), LOOSEST), inputs.whole(max_states, "max_states", 1)
 
-    `truncation_error` is the probability on the window's edge for a long-run distribution, and for a
-    transient one the probability that has been left out by each time.
+
+class Distribution(Result, HasStates):
+    """Exact probabilities on states, which `stationary` returns.
+
+    It answers the questions of every `Result`, and can be the `initial` of a method that runs through time. A tally
+    that was left out of a long run then starts again from 0.
+
+    Attributes
+    ----------
+    states : array
+        A row of counts for each state, in the order of ``model.species``. A tally's column is NaN in the long run.
+    probabilities : array
+        The chance of each state.
+    truncation_error : float or array
+        In the long run, the probability on the edge of the states that were kept. Through time, all that has been
+        left out by each time.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> coins = ml.stationary(ml.Model(["Heads <-> Tails @ Heads, Tails"]), {"Heads": 2})
+    >>> coins.states.tolist(), coins.probabilities.tolist()
+    ([[0, 2], [1, 1], [2, 0]], [0.25, 0.5, 0.25])
     """
 
     method = "exact"
@@ -41,33 +66,50 @@ class Distribution(Result, HasStates):
         self.probabilities = probabilities
         self.truncation_error = error
         self._title = title
-        self._unanswered: Mapping[str, str] = {}
 
-    def extend(self, model: Model, reasons: Mapping[str, str]) -> None:
-        """Make this a result of a model with more species, whose counts are NaN. `reasons` says why, for each."""
-        states = np.full((len(self.states), len(model.species)), np.nan)
-        states[:, [model.position(name) for name in self.model.species]] = self.states
+    def extended(self, model: Model) -> Self:
+        """Make this a result of a model with more species, whose counts are NaN."""
+        if model.species != self.model.species:
+            states = np.full((len(self.states), len(model.species)), np.nan)
+            states[:, [model.position(name) for name in self.model.species]] = self.states
+            self.states = states
         self.model = model
-        self.states = states
-        self._unanswered = reasons
+        return self
 
     def marginal(self, species: str) -> np.ndarray:
-        """The probabilities of the counts 0, 1, 2, ... of one species, or of a sum such as "E + I"."""
+        """The distribution of one count.
+
+        Parameters
+        ----------
+        species : str
+            A species, or a sum of whole multiples of species, such as ``"E + I"``.
+
+        Returns
+        -------
+        array
+            The chances of the counts 0, 1, 2, ... Through time there is a row for each time.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> ml.stationary(ml.Model(["0 <-> X @ 1, X"])).marginal("X")[:4].round(4).tolist()
+        [0.3679, 0.3679, 0.1839, 0.0613]
+        """
         weights = weights_of(self.model, species)
         if not all(weight.is_Integer and weight > 0 for weight in weights.values()):
             raise ModelError(f"{species!r} is not a count: give a species, or a sum of whole multiples of species.")
         counts = sum(int(weight) * self._counts(name) for name, weight in weights.items())
         return np.apply_along_axis(lambda p: np.bincount(counts, p), -1, self.probabilities)
 
-    def last_distribution(self, species: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-        absent = np.zeros(len(self.states), dtype=np.int64)
-        counts = [self._counts(name) if name in self.model.species else absent for name in species]
-        return np.array(counts), np.atleast_2d(self.probabilities)[-1]
+    def last_counts(self, species: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        counts = np.nan_to_num(self.states[:, [self.model.position(name) for name in species]].T)
+        return counts.astype(np.int64), np.atleast_2d(self.probabilities)[-1]
 
     def _counts(self, species: str) -> np.ndarray:
-        if species in self._unanswered:
-            raise ModelError(self._unanswered[species])
-        return self.states[:, self.model.position(species)].astype(np.int64)
+        counts = self.states[:, self.model.position(species)]
+        if np.isnan(counts[0]):
+            raise no_long_run(species)
+        return counts.astype(np.int64)
 
     def _involved(self, index: Index) -> tuple[np.ndarray, Index]:
         """The counts of the species in an index, shaped (species, states), and their powers."""

@@ -3,46 +3,51 @@
 import contextlib
 import math
 import warnings
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from momentlab import limits
 from momentlab.core.numeric.form import numeric_form
-from momentlab.core.numeric.starts import Initial, starting
+from momentlab.core.numeric.starts import Initial, ProbabilityVector, starting
 from momentlab.core.numeric.structure import Extinct, Lattice, Survival
 from momentlab.core.symbolic import inputs
 from momentlab.core.symbolic.model import Model
 from momentlab.core.work import progress
-from momentlab.errors import AccuracyWarning, ModelError, TooLarge, Unbounded
-from momentlab.methods.common.rate_equations import attractors
-from momentlab.methods.common.states import Space, Window
+from momentlab.errors import AccuracyWarning, ModelError, Unbounded
+from momentlab.methods.common.rate_equations import attractors, is_near, path
+from momentlab.methods.projection.states.space import Process, Space
+from momentlab.methods.projection.states.window import Window
+from momentlab.methods.projection.steps.evolution import FEW_STATES, Snapshot, check_size, follow
 
-from .box import Cloud, Domain
-from .distributions import Distribution
-from .evolution import SMALL, Care, Evolution, is_populated
+from .distributions import Distribution, checked_limits
 
-LOOSEST = 1e-2  # tolerance: a step must keep most of its probability
-MOVED = 1e-6  # probability that rounding may move between modes before there is a warning
-SLACK = 10  # times the tolerance, up to which a bound on the error will do
-FROZEN = 4  # times at which to look for attractors, where the rates change
+MODE_ROUNDING = 1e-6  # probability that rounding may move between modes before there is a warning
+POPULATED = 1e-6  # a mode that holds this share of the survivors has not been overlooked
 FAINTEST = -500.0  # log survival beside which a loss can still be told from underflow
+FROZEN_TIMES = 4  # at which to look for attractors, where the rates change
 
 
 class Transient(Distribution):
-    """`survival` is the probability, at each time, of the event conditioned on."""
+    """The exact distribution at each of `times`, which `transient` returns.
+
+    It has all that a `Distribution` has. Each answer is an array over the times, and `probabilities` has a row for
+    each.
+
+    Attributes
+    ----------
+    survival : array
+        The chance, at each time, that `extinct` has not happened. It is 1 if `extinct` was not given.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> ml.transient(ml.Model(["X -> 0 @ X"]), {"X": 1}, [0, 1], extinct="X").survival.round(4).tolist()
+    [1.0, 0.3679]
+    """
 
     survival: np.ndarray
-
-
-class History(NamedTuple):
-    """An `Evolution`'s values at each time, and the evolution itself at the last."""
-
-    clouds: list[Cloud]
-    log_survival: np.ndarray
-    lost: np.ndarray
-    bound: np.ndarray
-    last: Evolution
 
 
 def transient(
@@ -54,75 +59,101 @@ def transient(
     tolerance: float = 1e-10,
     max_states: int = limits.STATES,
 ) -> Transient:
-    """The exact distribution at `times`, conditioned on survival if `extinct` is given.
+    """The exact distribution at some times, by finite state projection of the master equation.
 
-    `initial` is the counts at time 0, or an earlier result, whose last distribution is taken. States too
-    unlikely to matter are left out. Their probability, `truncation_error`, is about `tolerance` at most.
+    Parameters
+    ----------
+    model : Model
+        Its rates may change with time.
+    initial : mapping or result
+        The counts at time 0, as in ``{"S": "N - 1", "I": 1}``. A species left out starts at 0. An earlier result of
+        the master equation or of `simulate` gives its last distribution, with the clock back at 0.
+    times : list of float
+        In increasing order. It need not include 0.
+    extinct : str or list of str, optional
+        Condition on survival: ``"I"`` means I > 0, ``"E + I"`` that either is present, and ``["X", "Y"]`` that both
+        are.
+    tolerance : float
+        About the most probability that may be left out, as a share of what survives. To read the chance of a state
+        that is rarer than this, lower it.
+    max_states : int
+        The most states that may hold probability at one time.
+
+    Returns
+    -------
+    Transient
+        Moments, marginals and `survival`, each as an array over the times.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> sis = ml.Model(["I -> 2 I @ 2 * I * (1 - I/100)", "I -> 0 @ I"])
+    >>> early = ml.transient(sis, {"I": 5}, [0, 1, 10], extinct="I")
+    >>> early.mean("I").round(2).tolist()
+    [5.0, 10.96, 48.82]
+    >>> ml.transient(ml.Model(["I -> 0 @ I"]), early, [0, 1]).mean("I").round(2).tolist()
+    [48.82, 17.96]
     """
     times = inputs.output_times(times)
     numeric = numeric_form(model)
     start = starting(numeric, initial)
     survival = Survival(model, extinct, start.states.max(axis=1))
-    tolerance = min(inputs.real(tolerance, "tolerance"), LOOSEST)
-    most = inputs.whole(max_states, "max_states", 1)
-    domain = Domain.of(numeric, start, survival.holds, most)
-    alive = survival.holds(start.states)
-    if not alive.any():
+    tolerance, max_states = checked_limits(tolerance, max_states)
+    is_alive = survival.holds(start.states)
+    if not is_alive.any():
         raise ModelError("The start has no state that survives, so there is nothing to condition on.")
-    alive_at_first = start.probabilities[alive].sum()
-    cloud = Cloud(start.states[:, alive], start.probabilities[alive] / alive_at_first)
+    process = Process(numeric, np.column_stack([start.likeliest, start.states]), survival.holds, max_states)
+    history = _given_survival(process, start.given(is_alive), survival, times, tolerance)
 
-    history = follow(domain, cloud, times, tolerance)
-    if history.bound.max() > SLACK * tolerance:
-        history = _again_with_care(history, survival, cloud, times, tolerance)
-    if history.last.rounding > MOVED:
+    if history[-1].rounding > MODE_ROUNDING:
         warnings.warn(
-            f"Over so long a time, rounding may have moved up to {history.last.rounding:.0e} of the probability "
+            f"Over so long a time, rounding may have moved up to {history[-1].rounding:.0e} of the probability "
             "between modes.",
             AccuracyWarning,
             stacklevel=2,
         )
-    states, rows = _on_common_states(domain, history.clouds)
-    errors = np.where(history.bound <= SLACK * tolerance, history.bound, history.lost)
+    states, rows = _on_common_states(process, [now.vector for now in history])
+    errors = [
+        math.exp(now.log_lost - now.log_survival) if now.resolves(now.log_survival, tolerance) else now.lost
+        for now in history
+    ]
     title = "The exact distribution, given survival," if extinct else "The exact distribution"
-    result = Transient(model, title, states, rows, errors)
+    result = Transient(model, title, states, rows, np.array(errors))
     result.times = times
-    result.survival = alive_at_first * np.exp(history.log_survival) if extinct else np.ones(len(times))
+    alive_at_first = start.probabilities[is_alive].sum() if extinct else 1.0
+    result.survival = alive_at_first * np.exp([now.log_survival for now in history])
     return result
 
 
-def follow(domain: Domain, cloud: Cloud, times: np.ndarray, tolerance: float, care: Care | None = None) -> History:
-    clouds = []
-    numbers = []
-    with progress("solving", 1) as bar:
+def _given_survival(
+    process: Process, start: ProbabilityVector, survival: Survival, times: np.ndarray, tolerance: float
+) -> list[Snapshot]:
+    """If few survive, what was dropped early may be all that would have: above all, if it led to a lasting mode."""
+    model = process.numeric.model
+    if not model.varies_in_time:
         try:
-            evolution = Evolution(domain, cloud, times[-1], tolerance, bar, care)
+            path(model, start.likeliest, times[-1])
         except Unbounded as growth:
             raise Unbounded(f"{growth} Use an earlier time, or a closure.") from None
-        for time in times:
-            evolution.advance(time)
-            _check_size(len(evolution.cloud.probabilities), len(times))
-            clouds.append(evolution.cloud)
-            numbers.append((evolution.log_survival, evolution.lost, evolution.bound))
-    log_survival, lost, bound = np.array(numbers).T
-    return History(clouds, log_survival, lost, bound, evolution)
+    modes = cache(lambda: _lasting_modes(process, survival, times[-1]))
 
+    def overlooked(now: Snapshot) -> list[np.ndarray]:
+        if now.resolves(now.log_survival, tolerance):
+            return []
+        states, p = now.vector
+        return [mode for mode in modes() if p[is_near(states, mode, deviations=2)].sum() < POPULATED]
 
-def _again_with_care(
-    history: History, survival: Survival, cloud: Cloud, times: np.ndarray, tolerance: float
-) -> History:
-    """So little survives that what was left out could matter, above all if it was on its way to a lasting mode."""
-    domain = history.last.domain
-    modes = _lasting_modes(domain, survival, times[-1])
-    unvisited = [mode for mode in modes if not is_populated(history.clouds[-1], mode)]
-    if not unvisited and (history.last.took_long_steps or history.log_survival[-1] < FAINTEST):
-        return history  # no state outlasts the others by much, so losses stay in proportion
-    with contextlib.suppress(TooLarge):  # the first answer then stands, with a warning if it needs one
-        history = follow(domain, cloud, times, tolerance, Care(history.log_survival[-1], unvisited))
-    unvisited = [mode for mode in unvisited if not is_populated(history.clouds[-1], mode)]
-    if unvisited and history.bound.max() > SLACK * tolerance:
+    def log_chance(now: Snapshot) -> float:
+        # With no mode in waiting, no state outlasts the others by much, so each step's loss stays in proportion.
+        # That is relied on only where following the survivors' whole ancestry would be very dear.
+        is_dear = now.log_survival < FAINTEST or (now.took_long_steps and len(now.vector.probabilities) > FEW_STATES)
+        return 0.0 if is_dear and not overlooked(now) else now.log_survival
+
+    with progress("solving", 1) as bar:
+        history = follow(process, start, times, tolerance, log_chance, bar=bar)
+    for mode in overlooked(history[-1])[:1]:
         warnings.warn(
-            f"Survival is so rare that it may come from reaching {domain.numeric.describe(unvisited[0][:, 0])}, whose "
+            f"Survival is so rare that it may come from reaching {process.numeric.describe(mode[:, 0])}, whose "
             "chance is too small to follow. The late times leave that out: start nearer to it to see what they become.",
             AccuracyWarning,
             stacklevel=3,
@@ -130,45 +161,37 @@ def _again_with_care(
     return history
 
 
-def _lasting_modes(domain: Domain, survival: Survival, end: float) -> list[np.ndarray]:
+def _lasting_modes(process: Process, survival: Survival, end: float) -> list[np.ndarray]:
     """The attractors. Rates that change are frozen at a few times."""
-    model = domain.numeric.model
+    model = process.numeric.model
     models = [model]
     if model.varies_in_time:
-        pieces = domain.numeric.pieces(end)
-        middles = [(piece.start + piece.end) / 2 for piece in pieces[:: -math.ceil(len(pieces) / FROZEN)]]
+        pieces = process.numeric.pieces(end)
+        middles = [piece.middle for piece in pieces[:: -math.ceil(len(pieces) / FROZEN_TIMES)]]
         models = [model.with_rates([rate.subs(model.clock, time) for rate in model.rates]) for time in middles]
     modes = []
     for frozen in models:
-        with contextlib.suppress(ModelError):  # some path runs away, which careful steps follow if it matters
-            modes += [points[:, -1:] for points in attractors(frozen, Lattice(model), domain.origin, survival)]
+        with contextlib.suppress(ModelError):  # some path runs away, which the steps follow if it matters
+            modes += [points[:, -1:] for points in attractors(frozen, Lattice(model), process.starts[:, 0], survival)]
     return modes
 
 
-def _check_size(states: int, times: int) -> None:
-    if states * times > limits.SAMPLES:
-        raise TooLarge(
-            f"{states:,} states at {times:,} times is more than {limits.SAMPLES:,} numbers to keep. "
-            "Ask for fewer times."
-        )
-
-
-def _on_common_states(domain: Domain, clouds: list[Cloud]) -> tuple[np.ndarray, np.ndarray]:
-    """One list of states, and a row of probabilities for each cloud."""
-    free = domain.lattice.free
-    window = Window.holding(np.hstack([Window.holding(cloud.states[free]).corners for cloud in clouds]))
-    groups = [cloud.states for cloud in clouds]
-    roomy = Window(np.zeros_like(window.low), np.maximum(window.high, int(SMALL ** (1 / len(free)))))
-    if roomy.volume < 4 * SMALL:  # so that a small model's marginals run over all its counts, however unlikely
-        space = Space(domain.numeric, domain.lattice, roomy, groups[0], domain.alive)
+def _on_common_states(process: Process, vectors: list[ProbabilityVector]) -> tuple[np.ndarray, np.ndarray]:
+    """One list of states, and a row of probabilities for each vector."""
+    free = process.free
+    groups = [vector.states for vector in vectors]
+    window = Window.holding(np.hstack([Window.holding(states[free]).corners for states in groups]))
+    roomy = Window(np.zeros_like(window.low), np.maximum(window.high, int(FEW_STATES ** (1 / len(free)))))
+    if roomy.volume < 4 * FEW_STATES:  # so that a small model's marginals run over all its counts, however unlikely
+        space = Space(Process(process.numeric, process.starts, process.alive), roomy, groups[0])
         if not space.is_cut:
             window = roomy
             groups.append(space.states)
     keys = [np.ravel_multi_index(tuple(states[free] - window.low[:, None]), window.sides) for states in groups]
     distinct = np.unique(np.concatenate(keys))
-    _check_size(len(distinct), len(clouds))
+    check_size(len(distinct), len(vectors))
     points = np.array(np.unravel_index(distinct, window.sides)) + window.low[:, None]
-    rows = np.zeros((len(clouds), len(distinct)))
-    for row, cloud, key in zip(rows, clouds, keys):
-        row[np.searchsorted(distinct, key)] = cloud.probabilities
-    return domain.lattice.nearest(domain.origin, points), rows
+    rows = np.zeros((len(vectors), len(distinct)))
+    for row, vector, key in zip(rows, vectors, keys):
+        row[np.searchsorted(distinct, key)] = vector.probabilities
+    return process.lattice.nearest(process.starts[:, 0], points), rows

@@ -10,6 +10,7 @@ from momentlab.core.moments.algebra import Index, Moments
 from momentlab.core.moments.field import generators
 from momentlab.core.moments.results import Result, index_of
 from momentlab.core.moments.taylor import taylor
+from momentlab.core.numeric.dependence import no_long_run
 from momentlab.core.symbolic import inputs
 from momentlab.core.symbolic.inputs import Values
 from momentlab.core.symbolic.model import Model
@@ -77,10 +78,7 @@ class Asymptotics(Result):
         powers = dict(zip(self.model.species, index))
         for name, power in powers.items():
             if power and name not in self._species:
-                raise ModelError(
-                    f"{name} is in no rate, so it only counts events, and nothing draws it to a fixed point. Use "
-                    "transient, a closure or simulate for its value at a given time."
-                )
+                raise no_long_run(name)
         return tuple(powers[name] for name in self._species)
 
     def _shown(self) -> dict[str, Index]:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import sympy as sp
 
 from momentlab.core.moments.taylor import require_smooth
+from momentlab.core.numeric.dependence import without_tallies
 from momentlab.core.numeric.form import start_formulas
-from momentlab.core.numeric.structure import Lattice, tallies
+from momentlab.core.numeric.structure import Lattice
 from momentlab.core.symbolic import parsing
 from momentlab.core.symbolic.inputs import Values
 from momentlab.core.symbolic.model import Model
@@ -143,7 +144,7 @@ def large_size_limit(model: Model, size_name: str, initial: Values | None) -> Sc
         raise ModelError(
             f"size must be one of the parameters in the rates or in initial. {unknown('parameter', size_name, names)}"
         )
-    others = model.without_species([model.species[i] for i in tallies(model)])
+    others = without_tallies(model)
     lattice = Lattice(others)
     if not lattice.laws:
         return Scaled(others, size, None)

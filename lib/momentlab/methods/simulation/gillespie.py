@@ -7,7 +7,7 @@ import numpy as np
 
 from momentlab import limits
 from momentlab.core.numeric.form import numeric_form
-from momentlab.core.numeric.starts import Initial, Start, starting
+from momentlab.core.numeric.starts import Initial, ProbabilityVector, starting
 from momentlab.core.numeric.structure import Extinct, Survival
 from momentlab.core.symbolic import inputs
 from momentlab.core.symbolic.model import Model
@@ -67,9 +67,9 @@ def simulate(
     return result
 
 
-def _draw_starts(start: Start, runs: int, seed: int | None) -> np.ndarray:
+def _draw_starts(start: ProbabilityVector, runs: int, seed: int | None) -> np.ndarray:
     """Which of the states each run starts in."""
-    if start.is_certain:
+    if len(start.probabilities) == 1:
         return np.zeros(runs, dtype=np.int64)
     generator = np.random.Generator(random.seeded(seed).jumped())  # far from the words that seed the runs
     return generator.choice(len(start.probabilities), runs, p=start.probabilities)

@@ -1,7 +1,7 @@
 """The result of a simulation: every run's counts, and the moments of that sample."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -28,11 +28,11 @@ class Simulation(Result, HasStates):
         self.survivors = alive.sum(axis=1)
         self.survival = self.survivors / alive.shape[1]
         self._counts = counts
-        self._alive = alive
+        self.alive = alive
 
     def counts(self, species: str) -> np.ndarray:
         """Every run's count of a species, or of a sum such as "E + I", shaped (runs, times)."""
-        total = np.zeros(self._alive.shape, dtype=np.int64)
+        total = np.zeros(self.alive.shape, dtype=np.int64)
         for name, weight in weights_of(self.model, species).items():
             factor = int(weight) if weight.is_Integer else float(weight)
             total = total + factor * self._counts[self.model.position(name)]
@@ -48,12 +48,9 @@ class Simulation(Result, HasStates):
         total = self.counts(species).T
         return self._each_time(lambda sample: _standard_error(sample, (1,)), total[None], least=2)
 
-    def last_distribution(self, species: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-        last = dict(zip(self.model.species, self._counts[:, -1, self._alive[-1]]))
-        survivors = self.survivors[-1]
-        absent = np.zeros(survivors, dtype=np.int64)
-        states = np.array([last.get(name, absent) for name in species])
-        return states, np.ones(survivors) / max(survivors, 1)
+    def last_counts(self, species: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        counts = self._counts[[self.model.position(name) for name in species], -1][:, self.alive[-1]]
+        return counts, np.ones(self.survivors[-1]) / max(self.survivors[-1], 1)
 
     def _moment(self, index: Index) -> np.ndarray:
         return self._each_time(lambda sample: algebra.power(list(sample), index).mean(), self._counts, least=1)
@@ -65,16 +62,16 @@ class Simulation(Result, HasStates):
 
     def _each_time(self, statistic: Callable[[np.ndarray], float], counts: np.ndarray, least: int) -> np.ndarray:
         """A statistic of the surviving runs, shaped (species, runs). With fewer than `least` of them it is NaN."""
-        values = np.full(len(self._alive), np.nan)
+        values = np.full(len(self.alive), np.nan)
         for k in np.flatnonzero(self.survivors >= least):
             with np.errstate(over="ignore", invalid="ignore"):
-                values[k] = statistic(counts[:, k, self._alive[k]].astype(float))
+                values[k] = statistic(counts[:, k, self.alive[k]].astype(float))
             if not np.isfinite(values[k]):
                 raise ModelError("So high a power of these counts is too large for a float. Ask for a lower order.")
         return values
 
     def _heading(self) -> str:
-        return f"{self._alive.shape[1]:,} simulated runs, {self.events:,} events"
+        return f"{self.alive.shape[1]:,} simulated runs, {self.events:,} events"
 
 
 def _centred_powers(sample: np.ndarray, index: Index) -> dict[Index, np.ndarray]:

@@ -8,7 +8,7 @@ from momentlab.core.numeric import schedule
 from momentlab.core.numeric.form import NumericModel
 from momentlab.core.work import in_threads, interruptibly, progress
 from momentlab.errors import ModelError, TooLarge
-from momentlab.methods.common.checks import check_explosion
+from momentlab.methods.common.explosion import check_explosion
 
 from . import kernels
 from .lanes import WIDTH, Ensemble, Lanes

@@ -1,63 +1,51 @@
-"""The time spent in each state before a flow is left, in logarithms, so that no wait is too long.
-
-With M = diag(leaving) - moves and a start p, z1 = M^-1 p is the expected time in each state, and
-z(k+1) = M^-1 zk. If T is the time of leaving, then rates @ z(k+1) is E[T^k / k!] over the runs that leave by
-those rates.
-"""
+"""The time spent in each state before an exit, M^-1 v with M = diag(leaving) - moves, from and to logarithms."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from momentlab.errors import TooLarge
 from momentlab.methods.common.compiling import compiled
-
-from .flows import Flow, cross_section
-from .occupation import SLOWEST, Occupation
+from momentlab.methods.projection.states.generator import Generator, cross_section
+from momentlab.methods.projection.states.occupation import SLOWEST, Occupation
 
 WIDEST = 5000  # states in a cross-section, beyond which the factors need gigabytes
 
+LogSolver = Callable[[np.ndarray], np.ndarray]
 Wide = tuple[float, int]  # mantissa * 2^exponent: a float that cannot overflow
 
 
-def log_waits(flow: Flow, start: np.ndarray, guesses: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-    """log z1, log z2, and so on."""
-    up = flow.moves.diagonal(-1)
-    down = flow.moves.diagonal(1)
-    if np.count_nonzero(up) + np.count_nonzero(down) == flow.moves.nnz:
-        return _on_a_chain(np.append(up, 0), np.append(0, down), flow.exits, start)
-    return _on_a_lattice(flow, start, guesses)
-
-
-def _on_a_lattice(flow: Flow, start: np.ndarray, guesses: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-    if cross_section(flow.points) > WIDEST and not flow.is_one_way:
-        raise TooLarge(f"The {len(flow):,} states lie too many across for their equations to be solved. Use simulate.")
-    occupation = Occupation(flow, guesses)
+def log_solver(generator: Generator, guesses: Sequence[np.ndarray]) -> LogSolver:
+    """`guesses` are free counts near which the process may linger."""
+    up = generator.moves.diagonal(-1)
+    down = generator.moves.diagonal(1)
+    if np.count_nonzero(up) + np.count_nonzero(down) == generator.moves.nnz:
+        return partial(_on_a_chain, np.append(up, 0), np.append(0, down), generator.exits)
+    if cross_section(generator.points) > WIDEST and not generator.is_one_way:
+        raise TooLarge(f"The {len(generator):,} states lie too many across for a direct solution. Use simulate.")
+    occupation = Occupation(generator, guesses)
     if occupation.is_too_slow:
         raise TooLarge(
             f"The process can wait for longer than {1 / SLOWEST:g}, which only a birth-death chain can follow. "
             "Make the system smaller."
         )
-    z = start
-    log_scale = 0.0
-    while True:
-        z = occupation(z).clip(0)
-        log_scale += math.log(z.max())
-        z /= z.max()
-        with np.errstate(divide="ignore"):
-            logs = np.log(z) + log_scale
-        yield logs
+    return lambda logs: log_of(occupation(np.exp(logs - logs.max())).clip(0)) + logs.max()
 
 
-def _on_a_chain(birth: np.ndarray, death: np.ndarray, exits: np.ndarray, start: np.ndarray) -> Iterator[np.ndarray]:
-    mantissas, exponents = np.frexp(start)
-    exponents = exponents.astype(np.int64)
-    while True:
-        _solve_chain(birth, death, exits, mantissas, exponents)
-        with np.errstate(divide="ignore"):
-            logs = np.log(mantissas) + exponents * math.log(2)
-        yield logs
+def log_of(values: Any) -> Any:
+    """The logarithm, which at 0 is minus infinity and no fault."""
+    with np.errstate(divide="ignore"):
+        return np.log(values)
+
+
+def _on_a_chain(birth: np.ndarray, death: np.ndarray, exits: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    exponents = (np.nan_to_num(logs, neginf=0) / math.log(2)).astype(np.int64)
+    mantissas = np.exp(logs - exponents * math.log(2))
+    _solve_chain(birth, death, exits, mantissas, exponents)
+    return log_of(mantissas) + exponents * math.log(2)
 
 
 @compiled()

@@ -13,29 +13,35 @@ from momentlab.errors import ModelError, unknown
 
 
 class Target:
-    """`formula` is 1 at the states that meet the condition `until`, and 0 elsewhere."""
+    """`formula` is 1 at the states of `model` that meet the condition in `text`, and 0 elsewhere."""
 
-    def __init__(self, model: Model, until: str) -> None:
+    def __init__(self, model: Model, text: str, formula: sp.Expr) -> None:
+        self.model = model
+        self.text = text
+        self.formula = formula
+        self.watched = [symbol.name for symbol in model.symbols if formula.has(symbol)]
+        self._function = codegen.code((formula,), model.symbols).bind({})
+
+    @classmethod
+    def written(cls, model: Model, until: str) -> "Target":
+        """From the user's text, which is checked."""
         example = f"such as '{model.species[0]} == 0', or several joined by `and` and `or`"
         if not isinstance(until, str):
             raise ModelError(f"until must be a comparison in text, {example}, not {until!r}.")
         try:
-            written = parsing.expression(until)
+            formula = parsing.expression(until)
         except ModelError as error:
             raise ModelError(f"until: {error}") from None
-        self.model = model
-        self.text = until
-        self.formula = model.bindings.apply(written)
-        for symbol in self.formula.free_symbols - set(model.symbols):
+        formula = model.bindings.apply(formula)
+        for symbol in formula.free_symbols - set(model.symbols):
             raise ModelError(f"until: {unknown('name', symbol.name, [*model.species, *model.parameters])}")
-        if not is_condition(self.formula):
+        if not is_condition(formula):
             raise ModelError(f"until must be a comparison of counts, {example}, not {until!r}.")
-        self._function = codegen.code((self.formula,), model.symbols).bind({})
+        return cls(model, until, formula)
 
-    @property
-    def watched(self) -> list[int]:
-        """The positions of the species in the condition."""
-        return [i for i, symbol in enumerate(self.model.symbols) if self.formula.has(symbol)]
+    def on(self, part: Model) -> "Target":
+        """The same condition, in a part of the model that holds the species watched."""
+        return Target(part, self.text, self.formula)
 
     def not_met(self, states: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -76,9 +82,3 @@ class Target:
         high[gone] = 0
         spans = zip(low.astype(float).tolist(), high.tolist())
         return intervals.bounding(self.formula, *model.symbols)(*spans)[1] == 0
-
-
-def confined(model: Model, ceilings: dict[str, int]) -> Model:
-    """A copy of a model in which nothing more happens once a count is above its entry in `ceilings`."""
-    inside = sp.Mul(*(parsing.expression(f"{name} <= {most}") for name, most in ceilings.items()))
-    return model.with_rates([rate * inside for rate in model.rates])

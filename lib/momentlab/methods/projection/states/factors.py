@@ -1,8 +1,36 @@
-"""An order for the states of a lattice that keeps the LU factors of its generator sparse."""
+"""The LU factors of a generator, with its states in an order that keeps them sparse."""
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from .generator import Generator
 
 THINNEST = 2.5  # slabs across a box: a thinner one has no two halves to keep apart
+
+
+class Factors:
+    """The LU factors of diag(leaving + shift) - moves, which is minus the generator, shifted.
+
+    It is an M-matrix, so it needs no pivoting. Only the pivots involve a subtraction, so tiny
+    probabilities keep their digits.
+    """
+
+    def __init__(self, generator: Generator, shift: float | np.ndarray = 0.0) -> None:
+        # SciPy labels each class after those that it leads to, which makes a one-way generator triangular.
+        self._order = (
+            np.argsort(generator.classes)
+            if generator.is_one_way
+            else nested_dissection(generator.points, generator.reach)
+        )
+        self._back = np.argsort(self._order)
+        matrix = sparse.csc_array(sparse.diags_array(generator.leaving + shift) - generator.moves)
+        ordered = matrix[self._order][:, self._order]
+        # Small supernodes and panels suit the factors of a lattice.
+        self._lu = splu(ordered, "NATURAL", diag_pivot_thresh=0, relax=4, panel_size=6, options={"SymmetricMode": True})
+
+    def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        return self._lu.solve(right[self._order], "T" if transposed else "N")[self._back]
 
 
 def nested_dissection(points: np.ndarray, reach: np.ndarray) -> np.ndarray:

@@ -10,14 +10,14 @@ from momentlab.core.numeric.form import NumericModel
 from momentlab.core.numeric.structure import revival
 from momentlab.errors import ModelError
 from momentlab.methods.common.rate_equations import path
-from momentlab.methods.common.states import OUTSIDE, Space
+from momentlab.methods.projection.states.generator import Generator
+from momentlab.methods.projection.states.space import OUTSIDE, Space
 
-from .flows import Flow
 from .slowest_mode import SeveralLimits, closed_classes
 
 LARGEST_GROUP = 4  # of species that are looked at together; with over MANY to choose from, each is taken alone
 MANY = 10
-LAYERS = 10  # of trapped states that are peeled off a window's edge
+TRAP_LAYERS = 10  # of trapped states that are peeled off a window's edge
 LASTING = 10  # individuals: a population that the rate equations hold above this is what the user came to see
 
 
@@ -50,38 +50,38 @@ def _has_last_step(numeric: NumericModel, start: np.ndarray, group: list[int]) -
     return False
 
 
-def traps(space: Space, flow: Flow) -> np.ndarray:
+def traps(space: Space, generator: Generator) -> np.ndarray:
     """The states that only the window keeps from moving on, as in a corner: each in their class has a jump out."""
     is_blocked = space.rate_to(OUTSIDE) > 0
-    all_blocked = np.bincount(flow.classes, is_blocked) == np.bincount(flow.classes)
-    return all_blocked[flow.classes]
+    all_blocked = np.bincount(generator.classes, is_blocked) == np.bincount(generator.classes)
+    return all_blocked[generator.classes]
 
 
-def without_traps(space: Space, seeds: np.ndarray) -> tuple[Space, Flow]:
+def without_traps(space: Space, seeds: np.ndarray) -> tuple[Space, Generator]:
     """Leave out the traps, which would pass for an end, and then those which that makes."""
-    flow = Flow.on(space)
-    for _ in range(LAYERS):
-        trapped = traps(space, flow)
+    generator = Generator.on(space)
+    for _ in range(TRAP_LAYERS):
+        trapped = traps(space, generator)
         if not trapped.any() or trapped[space.locate(seeds)].any():
             break
         space = space.without(trapped)
-        flow = Flow.on(space)
-    return space, flow
+        generator = Generator.on(space)
+    return space, generator
 
 
 def check_ending(space: Space, start: np.ndarray, losable: list[list[int]], attractors: list[np.ndarray]) -> None:
     """Refuse a stationary distribution if there are several, or if it would only say that a population has gone."""
-    flow = Flow.on(space)
-    closed = closed_classes(flow)
-    trapped = traps(space, flow) & np.isin(flow.classes, closed)
-    for state in space.states.T[trapped][:LAYERS]:
+    generator = Generator.on(space)
+    closed = closed_classes(generator)
+    trapped = traps(space, generator) & np.isin(generator.classes, closed)
+    for state in space.states.T[trapped][:TRAP_LAYERS]:
         path(space.numeric.model, state)  # which refuses if the process can go from there to grow without bound
-    closed = np.setdiff1d(closed, flow.classes[trapped])
+    closed = np.setdiff1d(closed, generator.classes[trapped])
     if len(closed) > 1:
-        _, examples = np.unique(flow.classes, return_index=True)
+        _, examples = np.unique(generator.classes, return_index=True)
         raise several_limits(space, SeveralLimits(examples[closed], closed=True), start)
     if len(closed) == 1:
-        _check_loss(space, flow.classes == closed[0], losable, attractors)
+        _check_loss(space, generator.classes == closed[0], losable, attractors)
 
 
 def several_limits(space: Space, tie: SeveralLimits, start: np.ndarray) -> ModelError:

@@ -1,10 +1,10 @@
-"""The expected time spent in each state before leaving a flow, however long the stay.
+"""The expected time spent in each state before an exit, however long the stay.
 
 That is a linear system, z = (diag(leaving) - moves)^-1 v. Plain elimination loses about as many digits as the
 number of jumps before an exit has, which is all of them when extinction or a switch of mode is rare. So one
 state in each long-lived mode is made a hub. Between visits to hubs there are few jumps, and that part is
-solved by LU. The hubs form a small chain of their own, which is solved with no subtraction at all, as by
-Grassmann, Taksar and Heyman (Operations Research 33, 1985).
+solved by LU. The hubs form a small chain of their own, which is solved with no subtraction at all, by the
+state reduction of Grassmann, Taksar and Heyman (Operations Research 33, 1985).
 """
 
 import warnings
@@ -14,7 +14,8 @@ import numpy as np
 
 from momentlab.errors import AccuracyWarning, TooLarge
 
-from .flows import Factors, Flow
+from .factors import Factors
+from .generator import Generator
 
 # Rounding errors are about 1e-16 times the expected number of jumps between hubs.
 FEW_JUMPS = 1e8
@@ -29,23 +30,23 @@ class Occupation:
     """`occupation(v)` is the time in each state, from a start with the probabilities v.
 
     `guesses` are free counts near which modes may lie. With `gain`, probability also grows at that rate,
-    which must be below the flow's slowest decay. A flow with no exit is given the exit rate SLOWEST.
+    which must be below the slowest rate of decay. A chain with no exit is given the exit rate SLOWEST.
     """
 
-    def __init__(self, flow: Flow, guesses: Sequence[np.ndarray] = (), gain: float = 0.0) -> None:
-        self._points = flow.points
-        self._is_hub = np.zeros(len(flow), dtype=bool)
-        if not flow.is_one_way:
-            self._is_hub[[flow.nearest(guess) for guess in guesses[:MOST_HUBS]]] = True
-        self._factors = self._factor_the_rest(flow, gain)
+    def __init__(self, generator: Generator, guesses: Sequence[np.ndarray] = (), gain: float = 0.0) -> None:
+        self._points = generator.points
+        self._is_hub = np.zeros(len(generator), dtype=bool)
+        if not generator.is_one_way:
+            self._is_hub[[generator.nearest(guess) for guess in guesses[:MOST_HUBS]]] = True
+        self._factors = self._factor_the_rest(generator, gain)
 
         hubs = self._is_hub
         rest = ~hubs
-        from_hubs = flow.moves[:, hubs].toarray()
-        self._into_hubs = flow.moves.tocsr()[hubs][:, rest]
+        from_hubs = generator.moves[:, hubs].toarray()
+        self._into_hubs = generator.moves.tocsr()[hubs][:, rest]
         self._excursions = self._solve_rest(from_hubs[rest])  # time in the rest, for each unit of time in a hub
         between = from_hubs[hubs] + self._into_hubs @ self._excursions
-        exits = flow.exits - gain
+        exits = generator.exits - gain
         self._among_hubs = _inverse(between, exits[hubs] + exits[rest] @ self._excursions)
 
     @property
@@ -69,10 +70,10 @@ class Occupation:
     def _solve_rest(self, right: np.ndarray) -> np.ndarray:
         return self._factors.solve(right) if self._factors and right.size else right
 
-    def _factor_the_rest(self, flow: Flow, gain: float) -> Factors | None:
+    def _factor_the_rest(self, generator: Generator, gain: float) -> Factors | None:
         """Add hubs until every other state is few jumps from one, or from an exit."""
         while not self._is_hub.all():
-            rest = flow.part(~self._is_hub)
+            rest = generator.part(~self._is_hub)
             try:
                 factors = Factors(rest, -gain)
             except RuntimeError:  # singular to the last bit: a small leak still shows where the time is spent

@@ -19,15 +19,14 @@ import numpy as np
 from momentlab.core.moments import algebra
 from momentlab.core.moments.algebra import Index
 from momentlab.methods.common.compiling import compiled
+from momentlab.methods.master_equation.distributions import Distribution
 
-from .distributions import Distribution
 from .lines import Line
+from .slowest_mode import has_converged
 
 BIG = 2.0**300  # u[n] is kept as a float times a power of this, its level
 KEPT = 1e-80  # smaller probabilities cannot affect a moment
 SWEEPS = 5000
-SETTLED = 1e-15  # relative change of every probability in a sweep, at which to stop
-NOISY = 1e-11  # a change below this that no longer shrinks is rounding
 DIGITS = 1e-10  # relative error of a cumulant, above which it is worked out again in high precision
 
 
@@ -78,7 +77,7 @@ def _normalise(u: np.ndarray, levels: np.ndarray, top: int, q: np.ndarray) -> tu
         share = u[n] * (1 / total)
         if share > KEPT:
             change = max(change, abs(1 - q[n] / share))
-        if share > KEPT * SETTLED:
+        if share > KEPT * 1e-15:  # less than this would be lost in the rounding of the smallest that is kept
             end = n + 1
         q[n] = share
     return total, change, end
@@ -128,14 +127,14 @@ def iterate(birth: np.ndarray, death: np.ndarray, dies: bool) -> tuple[np.ndarra
         q[length:end] = 0
         total, change, end = _normalise(u[:length], levels, top, q)
         change = max(change, abs(1 - last_total / total))
-        if not dies or change < SETTLED or last_change <= change < NOISY:
+        if not dies or has_converged(change, last_change):
             return q, math.log10(total) + top * math.log10(BIG)
         last_change = change
         last_total = total
     return None
 
 
-class Chain(Distribution):
+class BirthDeathDistribution(Distribution):
     """A distribution on a `Line`, from its place `first` on, whose high cumulants keep their digits."""
 
     def __init__(self, line: Line, first: int, q: np.ndarray, log10_time: float, error: float) -> None:

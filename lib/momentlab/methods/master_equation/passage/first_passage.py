@@ -1,0 +1,300 @@
+"""Will a condition ever be met, when, and in what state?"""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from momentlab import limits
+from momentlab.core.moments import algebra
+from momentlab.core.moments.algebra import Index
+from momentlab.core.moments.results import Result, weights_of
+from momentlab.core.numeric.dependence import part_for, without_tallies
+from momentlab.core.numeric.form import numeric_form
+from momentlab.core.numeric.starts import HasStates, Initial, ProbabilityVector, starting
+from momentlab.core.symbolic import inputs
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import AccuracyWarning, ModelError, TooLarge
+from momentlab.methods.master_equation.distributions import Distribution, checked_limits
+from momentlab.methods.projection.states.generator import Generator
+from momentlab.methods.projection.states.space import IMPOSSIBLE, OUTSIDE
+
+from . import waiting_time
+from .absorption import Absorption, Passage
+from .tallies import moment_with_tallies
+from .target import Target
+
+CANCELLATION = 1e-12  # a variance this small beside the raw moment is what rounding leaves of 0
+
+
+def first_passage(
+    model: Model, initial: Initial, until: str, *, tolerance: float = 1e-10, max_states: int = limits.STATES
+) -> "FirstPassage":
+    """The first time that the counts meet a condition: whether it comes, when, and in what state.
+
+    It is exact, even for an event far too rare to simulate.
+
+    Parameters
+    ----------
+    model : Model
+        With fixed rates.
+    initial : mapping or result
+        The counts at time 0, or an earlier result, as for `transient`.
+    until : str
+        Comparisons of counts and parameters, joined by ``and`` and ``or``, as in ``"I == 0 or I >= N/2"``.
+    tolerance : float
+        About the most that the states left out may change an answer, as a share of that answer.
+    max_states : int
+        The most states on which any answer may be found.
+
+    Returns
+    -------
+    FirstPassage
+        The `probability`, the `mean_time`, the `cdf` of the wait, and the moments of the state at that moment.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> sir = ml.Model(["S + I -> 2 I @ 0.005 * S * I", "I -> R @ 0.25 * I"])
+    >>> end = ml.first_passage(sir, {"S": 99, "I": 1}, until="I == 0")
+    >>> round(end.probability, 6), round(end.mean_time, 3), round(end.mean("R"), 3)
+    (1.0, 21.005, 38.343)
+    """
+    model.require_constant_rates("For the chance of extinction by each time, see the survival of transient.")
+    start = starting(numeric_form(model), initial)
+    return FirstPassage(Target.written(model, until), start, *checked_limits(tolerance, max_states))
+
+
+class FirstPassage(Result, HasStates):
+    """When a condition is first met, and the state at that moment, which `first_passage` returns.
+
+    `probability` and `cdf` are chances among all runs. Every other answer is about the runs that meet the condition:
+    `mean_time`, and the state then, which answers the questions of a `Distribution`.
+
+    Each answer stands, or is refused, by itself. It is found when it is first asked for, from only the species that
+    it depends on. The result counts as false in an ``if`` when the probability or the mean time is refused.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> outbreak = ml.Model(["I -> 2 I + Cases @ 0.8 * I", "I -> 0 @ I"])
+    >>> end = ml.first_passage(outbreak, {"I": 1}, until="I == 0")
+    >>> round(end.mean("Cases"), 6), round(end.variance("Cases"), 4)
+    (4.0, 180.0)
+    """
+
+    method = "exact"
+
+    def __init__(self, target: Target, start: ProbabilityVector, tolerance: float, max_states: int) -> None:
+        self.model = target.model
+        self._target = target
+        self._start = start
+        self._limits = tolerance, max_states
+        self._known: dict[Any, Any] = {}
+        self._problem = problem = self._absorption(self._part(()))
+        if not problem.failure and self._never and not problem.passage.misses_are_final:
+            warnings.warn(
+                f"No way to {target.text} was found among the {len(problem.passage.space):,} nearest states, so its "
+                "chance is taken as 0. The process goes beyond those, where there may be one.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+
+    @property
+    def probability(self) -> float:
+        """The chance that the condition is ever met."""
+        return self._problem.probability
+
+    @property
+    def log10_mean_time(self) -> float:
+        """The logarithm to base 10 of `mean_time`, which cannot overflow."""
+        self._require_arrival(self._problem)
+        return (self._timed().log_total_time - self._timed().log_probability) / math.log(10)
+
+    @property
+    def mean_time(self) -> float:
+        """The mean wait, given that the condition is met. Past the range of a float it is infinite."""
+        try:
+            return 10.0**self.log10_mean_time
+        except OverflowError:
+            return math.inf
+
+    def cdf(self, times: Any) -> Any:
+        """The chance that the condition has been met by each time. It rises to `probability`.
+
+        Parameters
+        ----------
+        times : float or array
+            In any order.
+
+        Returns
+        -------
+        float or array
+            Shaped like `times`. Each is accurate relative to its own size, down to about 1e-270.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> end = ml.first_passage(ml.Model(["X -> 0 @ X"]), {"X": 50}, until="X == 0")
+        >>> [f"{chance:.4g}" for chance in end.cdf([0.1, 5])]
+        ['8.382e-52', '0.7132']
+        """
+        given = np.asarray(times)
+        distinct, places = np.unique(given, return_inverse=True)
+        chances = waiting_time.cdf(self._problem, self._timed() if self else None, inputs.output_times(distinct))
+        chances = chances.clip(0, 1 if self._problem.failure else self.probability)
+        return chances[places].reshape(given.shape) if given.ndim else float(chances[0])
+
+    def marginal(self, species: str) -> np.ndarray:
+        return self._state_then(weights_of(self.model, species)).marginal(species)
+
+    marginal.__doc__ = Distribution.marginal.__doc__
+
+    @property
+    def states(self) -> np.ndarray:
+        """The states in which the condition is met, a row for each. A species that needs too many has NaN."""
+        return self._whole.states
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """The chance of each of `states`, given that the condition is met."""
+        return self._whole.probabilities
+
+    @property
+    def truncation_error(self) -> float:
+        """What the states left out could add to `probability`, as a share of it."""
+        return self._distribution(self._problem).truncation_error
+
+    def last_counts(self, species: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        return self._state_then(species).last_counts(species)
+
+    def __bool__(self) -> bool:
+        try:
+            return bool(self._timed())
+        except TooLarge:
+            return False
+
+    def _remembered(self, key: Any, find: Callable[[], Any]) -> Any:
+        """A refusal is kept too, since it may have taken long to reach."""
+        if key not in self._known:
+            try:
+                self._known[key] = find()
+            except TooLarge as refusal:
+                self._known[key] = refusal.with_traceback(None)
+        if isinstance(self._known[key], TooLarge):
+            raise self._known[key]
+        return self._known[key]
+
+    def _part(self, names: Iterable[str]) -> Model:
+        return part_for(self.model, [*self._target.watched, *names])
+
+    def _absorption(self, part: Model) -> Absorption:
+        start = self._start.marginal(self.model, part)
+        return self._remembered(part.species, lambda: Absorption(self._target.on(part), start, *self._limits))
+
+    def _timed(self) -> Passage:
+        """In a window that is large enough for the mean time."""
+        if self._problem.failure:
+            raise self._problem.failure
+        return self._remembered(
+            "time", lambda: self._problem.settled(lambda it: (it.log_second, it.log_total_time), "The mean wait until")
+        )
+
+    @property
+    def _never(self) -> bool:
+        return self._problem.passage.log_probability == -math.inf
+
+    def _require_arrival(self, problem: Absorption) -> None:
+        if problem.failure:
+            raise problem.failure
+        if self._never:
+            raise ModelError(f"The process never reaches {self._target.text}, so there is no time or state.")
+
+    def _distribution(self, problem: Absorption) -> Distribution:
+        if problem.failure:
+            raise problem.failure
+        passage = problem.passage
+        error = passage.share(IMPOSSIBLE) + min(passage.share(OUTSIDE), problem.tolerance)
+        return _Arrivals(problem.target.model, "The state then", *passage.arrivals(), error)
+
+    def _state_then(self, names: Iterable[str]) -> Distribution:
+        """The distribution of a part of the model that holds these species."""
+        part = self._part(names)
+        core = self._absorption(without_tallies(part, self._target.watched))
+        self._require_arrival(core)
+        space = core.passage.space
+        for name in [name for name in part.species if name not in core.target.model.species]:
+            # Where states are visited again and again, each can go with every likely count of the tally.
+            spread = 10 * math.sqrt(self.variance(name))
+            if spread * len(space) > space.process.max_states and not Generator.on(space).is_one_way:
+                raise TooLarge(
+                    f"{name} only counts events, and so many that its whole distribution is beyond max_states. Its "
+                    "mean, variance and moments are known. For more, use simulate."
+                )
+        return self._distribution(self._absorption(part))
+
+    @cached_property
+    def _whole(self) -> Distribution:
+        """Of as many species as can be had."""
+        if not self._never:
+            for names in (self.model.species, without_tallies(self.model).species):
+                with contextlib.suppress(TooLarge):
+                    return self._state_then(names).extended(self.model)
+        return self._distribution(self._problem).extended(self.model)
+
+    def _moment(self, index: Index) -> float:
+        part = self._part(compress(self.model.species, index))
+        core = self._absorption(without_tallies(part, self._target.watched))
+        self._require_arrival(core)
+        powers = dict(zip(self.model.species, index))
+        if part.species == core.target.model.species:
+            return self._distribution(core).moment(**{name: powers[name] for name in part.species})
+        start = self._start.marginal(self.model, part)
+        of_part = tuple(powers[name] for name in part.species)
+        return self._remembered(index, lambda: moment_with_tallies(core, part, start, of_part))
+
+    def _cumulant(self, index: Index) -> float:
+        powers = {name: power for name, power in zip(self.model.species, index) if power}
+        part = self._part(powers)
+        # Raw moments cancel in a higher cumulant, so that needs the distribution even of a tally.
+        if sum(index) > 2 or without_tallies(part, self._target.watched) is part:
+            return self._state_then(powers).cumulant(**powers)
+        moments = {lower: self._moment(lower) for lower in algebra.below(index)}
+        value = algebra.cumulants(moments)[index]
+        return value if abs(value) > CANCELLATION * moments[index] else 0.0
+
+    def _answered(self) -> list[str]:
+        """Those in `states`, and the tallies that depend on no other."""
+        self._require_arrival(self._problem)
+        known = list(compress(self.model.species, ~np.isnan(self.states[0])))
+        return self._with_means(name for name in self.model.species if self._needs_only(name, known))
+
+    def _needs_only(self, name: str, known: Sequence[str]) -> bool:
+        return set(without_tallies(self._part([name]), self._target.watched).species) <= set(known)
+
+    def summary_rows(self) -> list[list[str]]:
+        """Only what needs no more states than the wait does, so that showing a result is quick."""
+        if self._problem.failure:
+            return [[str(self._problem.failure)]]
+        if self._never:
+            return [["It never happens."]]
+        known = self._problem.target.model.species
+        return self._rows(self._with_means(name for name in self.model.species if self._needs_only(name, known)))
+
+    def _heading(self) -> str:
+        heading = f"First passage to {self._target.text}"
+        with contextlib.suppress(ModelError):  # as much of this as is known
+            heading += f": probability {self.probability:.7g}"
+            time = f"{self.mean_time:.7g}" if math.isfinite(self.mean_time) else f"10^{self.log10_mean_time:.3f}"
+            heading += f", mean time {time}. The state then:"
+        return heading
+
+
+class _Arrivals(Distribution):
+    def _checked(self, what: str, counts: np.ndarray, estimate: Any) -> float:
+        return float(estimate(self.probabilities).value)  # the window is cut by the chance of arriving, not by a tail

@@ -1,0 +1,97 @@
+"""One step in a box, while the rates change.
+
+The step is cut into n equal parts, and in each the rates are frozen at its middle. That rule is symmetric in time, so
+its error has only even powers of 1/n, and Richardson's extrapolation removes them in turn. Each part is a
+uniformisation, so tiny probabilities keep their digits.
+
+Such a step cannot be much longer than the time in which the process forgets its start. Where the rates change far more
+slowly than that, the equation is stiff, and an implicit solver takes over if its matrix is narrow enough.
+"""
+
+import warnings
+
+import numpy as np
+from scipy.integrate import LSODA
+
+from momentlab.core.numeric.schedule import Piece
+from momentlab.errors import TooLarge
+
+from .box import Box
+from .step import RELATIVE_ERROR, disagreement
+from .uniformisation import CALL_WORK, Uniformiser
+
+MOST_PARTS = 7  # with more, the extrapolation would magnify rounding over a hundredfold
+WIDEST_BAND = 60  # diagonals on each side: each costs the implicit solver a slope for its Jacobian
+IMPLICIT_STEPS = 1000  # after which the box is fitted to the probability again, and the cost is looked at
+
+
+def extrapolated(
+    mover: Uniformiser, p: np.ndarray, piece: Piece, time: float, length: float, allowed: float
+) -> tuple[np.ndarray, float, bool]:
+    """The probabilities after `length`, a factor for the next step's length, and whether this one converged."""
+    table: list[np.ndarray] = []
+    for parts in range(1, MOST_PARTS + 1):
+        mover.clear_losses()
+        row = [p]
+        for k in range(parts):
+            row[0] = mover.advance(row[0], piece.inside(time + (k + 0.5) * length / parts), length / parts)
+        for k, coarser in enumerate(table, 1):
+            row.append(row[-1] + (row[-1] - coarser) / ((parts / (parts - k)) ** 2 - 1))
+        table = row
+        # The extrapolation magnifies what each row dropped, which is no fault of the step's length.
+        mover.dropped *= 2 ** (parts - 1)
+        noise = mover.dropped + mover.strayed + mover.impossible
+        if parts > 2 and disagreement(row[-1], row[-2]) <= allowed / 4 + noise:
+            return row[-1], 2 ** ((MOST_PARTS - 1 - parts) / 2), True
+    return table[-1], 1 / 3, False
+
+
+def is_narrow(box: Box) -> bool:
+    return _band(box) <= WIDEST_BAND
+
+
+def is_stiff(box: Box, before: np.ndarray, after: np.ndarray, steps_to_go: float) -> bool:
+    """Whether many steps remain, each of which moves little of the probability."""
+    return is_narrow(box) and steps_to_go > 20 and abs(after - before).sum() < 0.1
+
+
+def _band(box: Box) -> int:
+    """How far a jump can go, with the cells numbered column by column."""
+    return int(abs(box.row_and_column_offsets @ [1, box.size // box.width]).max())
+
+
+def implicit(
+    mover: Uniformiser, p: np.ndarray, piece: Piece, time: float, longest: float, allowed: float
+) -> tuple[np.ndarray, float]:
+    """The probabilities when the box no longer suits them, or after `longest`; and the time that has passed."""
+    box = mover.box
+    by_column = np.arange(box.size).reshape(-1, box.width).T.ravel()
+    by_row = np.argsort(by_column)
+    targets = (np.arange(box.size) + box.offsets[:, None]).ravel() % box.size  # the rim wraps round, at the rate 0
+
+    def slope(elapsed: float, q: np.ndarray) -> np.ndarray:
+        flows = box.rates(piece.inside(time + elapsed))[0] * q[by_row]
+        return (np.bincount(targets, flows.ravel()) - flows.sum(axis=0))[by_column]
+
+    band = min(_band(box), box.size - 1)
+    cutoff = max(allowed / (10 * box.size), 1e-290)  # the solver divides by it
+    elapsed = 0.0
+    with warnings.catch_warnings(action="ignore"):  # a solver that fails says so in its status
+        solver = LSODA(slope, 0, p[by_column], longest, rtol=RELATIVE_ERROR, atol=cutoff, lband=band, uband=band)
+        for count in range(1, IMPLICIT_STEPS + 1):
+            solver.step()
+            if solver.status == "failed":
+                raise TooLarge(f"The rates change too sharply at t = {time + elapsed:.6g}: is one of them infinite?")
+            if solver.status == "running" and count % 10:  # looking at the box costs more than a step
+                continue
+            contents = box.contents(solver.y[by_row])
+            has_escaped = contents.escaped.sum() > allowed / 2
+            if has_escaped and elapsed:
+                break
+            p, elapsed = solver.y[by_row], solver.t
+            mover.remove_impossible(p.copy(), piece.inside(time + elapsed))
+            if solver.status == "finished" or has_escaped or contents.dead > 0.9 or mover.impossible > allowed:
+                break
+    mover.work += solver.nfev * (CALL_WORK + 10 * len(targets))
+    mover.dropped += p[p < cutoff].clip(0).sum() + cutoff
+    return np.where(p < cutoff, 0, p), elapsed
