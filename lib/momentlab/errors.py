@@ -5,7 +5,19 @@ from collections.abc import Iterable
 
 
 class ModelError(ValueError):
-    """Bad input, or a question that the method cannot answer. The message names the cause."""
+    """Bad input, a question that the method cannot answer, or work beyond a limit. The message names the cause.
+
+    It is a ``ValueError``.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> try:
+    ...     ml.Model(["X -> 0 @ k * X"]).with_parameters(K=2)
+    ... except ml.ModelError as error:
+    ...     print(error)
+    Unknown parameter 'K'. Did you mean 'k'? Known: k.
+    """
 
 
 class TooLarge(ModelError):
@@ -21,11 +33,35 @@ class ImpossibleState(ModelError):
 
 
 class ClosureWarning(UserWarning):
-    """A closed system left the possible: a negative mean or variance, or a blow-up."""
+    """Closed equations left the possible, as by a negative mean or variance, or a blow-up.
+
+    The message names the time and the cause, and values from there on are NaN.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import momentlab as ml
+    >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     path = ml.moment_equations(sis, 2).close("normal").solve({"I": 1}, [0, 20])
+    >>> caught[0].category.__name__, path.mean("I").tolist()
+    ('ClosureWarning', [1.0, nan])
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """A result is less accurate or less complete than usual. The message says why."""
+    """A result is less accurate or less complete than usual. The message says why.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import momentlab as ml
+    >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+    >>> with warnings.catch_warnings(record=True, action="always", category=ml.AccuracyWarning) as caught:
+    ...     sample = ml.simulate(sis.with_parameters(R0=0.1), {"I": 1}, [50], seed=1, extinct="I")
+    >>> print(caught[0].message)
+    Fewer than two runs survive to t = 50: NaN is given where too few are left.
+    """
 
 
 def closest(name: str, known: Iterable[str]) -> str | None:

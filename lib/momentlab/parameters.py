@@ -38,9 +38,27 @@ WHOLE_RELATIVE = 1e-15
 
 
 def check_parameters(namespace: dict[str, Any], /, **rules: str) -> None:
-    """Check a notebook's parameters, and put them in `namespace` in their proper types.
+    """Check a notebook's parameters, and put them back in their proper types.
 
-    The command line reads the same rules from this call, without running it.
+    The command line reads the same rules from this call, without running it. A value that breaks its rule is a
+    `ModelError` that names the parameter.
+
+    Parameters
+    ----------
+    namespace : dict
+        Where the parameters are, which in a notebook is ``globals()``. It is changed in place.
+    **rules : str
+        For each parameter, a kind and any bounds, as in ``"number > 1"`` or ``"integers >= 2 <= 1e7"``. The kinds are
+        ``number``, ``integer``, ``flag``, ``text``, ``mapping`` and ``path``, and the lists ``numbers``, ``integers``
+        and ``texts``. A rule that starts with ``optional`` allows None.
+
+    Examples
+    --------
+    >>> from momentlab.parameters import check_parameters
+    >>> given = {"R0": "3/2", "sizes": "100, 1e3"}
+    >>> check_parameters(given, R0="number > 1", sizes="integers >= 2")
+    >>> given
+    {'R0': 1.5, 'sizes': [100, 1000]}
     """
     for name in _injected_names(namespace.get("In", [])):
         if name not in rules and name != "out_dir":

@@ -34,10 +34,48 @@ def compare(
     seed: int = 1,
     max_states: int = 200_000,
 ) -> "Comparison":
-    """Each method's error in the means and variances: over `times`, or without them in the long run.
+    """Try every method on a model, and rank them by their errors in the means and variances.
 
-    The reference is the master equation, or `runs` simulations where that needs over `max_states` states.
-    Closures are tried at each of `orders`. The asymptotics take `terms` terms in `size` (by default N).
+    The reference is the master equation or, where that is too large, simulation.
+
+    Parameters
+    ----------
+    model : Model
+        Its rates may change with time if `times` is given.
+    initial : mapping or result
+        The counts at time 0, as in ``{"S": "N - 1", "I": 1}``, where a species left out starts at 0. Or an earlier
+        result of the master equation or of `simulate`, which gives its last distribution.
+    times : list of float, optional
+        In increasing order. Without them the comparison is of the long run, and the simulation goes on until its runs
+        have forgotten their start.
+    extinct : str or list of str, optional
+        Condition the master equation and the simulation on survival: ``"I"`` means I > 0, ``"E + I"`` that either is
+        present, and ``["X", "Y"]`` that both are.
+    orders : list of int
+        The orders at which each closure is tried.
+    size : str, optional
+        The large parameter of the `asymptotics`, which take part in the long run only. By default it is ``"N"``.
+    terms : int
+        The number of terms in their series for a mean.
+    runs, seed : int
+        The number of simulated runs, and their seed.
+    max_states : int
+        The most states that the master equation may use. Beyond that, simulation is the reference.
+
+    Returns
+    -------
+    Comparison
+        Each method's values and errors, or the reason why it was left out.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+    >>> comparison = ml.compare(sis, {"I": 5}, extinct="I")
+    >>> comparison.reference, f"{comparison.errors['mean field']['mean of I']:.2%}"
+    ('exact', '0.51%')
+    >>> comparison.left_out["binomial, order 3"]
+    'The binomial closure is defined for one species at order 2.'
     """
     orders = [inputs.whole(order, "orders", 1, limits.ORDER) for order in np.atleast_1d(orders).tolist()]
     terms = inputs.whole(terms, "terms", 1, limits.TERMS)
@@ -54,12 +92,40 @@ def compare(
 
 
 class Comparison:
-    """`errors[method][quantity]` is the largest gap from the reference, over the reference's largest value.
+    """The methods' errors side by side, which `compare` returns. In Jupyter it displays as a figure and a table.
 
-    Methods are ranked by their worst quantity. `values` holds the means and variances themselves,
-    `left_out` gives a reason for each method that is missing, and `table` has the errors as rows.
-    `remarks` are sentences on what the errors would hide, such as a second attractor or a negative mean.
-    `standard_errors` are the simulation's, by quantity, and `truncation_error` is the exact answer's.
+    A method has a name such as ``"normal, order 3"``, and a quantity one such as ``"mean of I"``.
+
+    Attributes
+    ----------
+    reference : str
+        The method by which the others are judged: ``"exact"`` or ``"simulation"``.
+    errors : dict
+        ``errors[method][quantity]`` is the largest gap from the reference, over the reference's largest value. The
+        methods are ranked by their worst quantity, the best first.
+    table : list of dict
+        The same errors, with a row for each method.
+    values : dict
+        ``values[method][quantity]`` is the mean or variance itself: a float in the long run, or an array over `times`.
+    times : array or None
+        The times that were asked for, or None in the long run.
+    left_out : dict
+        The reason for each method that is missing.
+    remarks : list of str
+        A sentence on each thing that the errors would hide: several attractors, a method's impossible value, or a tally
+        that was left out.
+    standard_errors : dict
+        Those of the simulation, by quantity.
+    truncation_error : float or None
+        That of the exact answer, if there is one.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+    >>> values = ml.compare(sis, {"I": 5}, extinct="I", orders=[2]).values
+    >>> [round(values[method]["mean of I"], 3) for method in ("exact", "normal, order 2", "mean field")]
+    [198.985, 198.99, 200.0]
     """
 
     def __init__(self, trials: Trials) -> None:
@@ -94,7 +160,21 @@ class Comparison:
         return dict(zip(self._quantities, rows))
 
     def figure(self) -> Figure:
-        """The errors on a logarithmic axis, the best method at the top."""
+        """Draw the errors on a logarithmic axis, with the best method at the top.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure, which can be saved or given to `Report.figure`.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+        >>> figure = ml.compare(sis, {"I": 50}, [1], orders=[2]).figure()
+        >>> figure.axes[0].get_xscale()
+        'log'
+        """
         return chart(self.errors, self._species, self._noise, self._against())
 
     def _against(self) -> str:

@@ -25,7 +25,27 @@ BY_TERMS = [":", "--", "-", "-.", (0, (5, 1, 1, 1, 1, 1))]
 
 
 def line(method: str, **changes: Any) -> dict[str, Any]:
-    """Keywords for `plot`, from a label such as "normal", "normal, order 3" or "asymptotics, 2 terms"."""
+    """A method's colour and dashes, so that it looks the same in every figure.
+
+    Parameters
+    ----------
+    method : str
+        A label such as ``"exact"``, ``"normal"``, ``"normal, order 3"`` or ``"asymptotics, 2 terms"``. A result's
+        ``method`` is one.
+    **changes
+        Keywords to add or replace, such as ``label``.
+
+    Returns
+    -------
+    dict
+        Keywords for Matplotlib's ``plot``.
+
+    Examples
+    --------
+    >>> from momentlab.report import line
+    >>> line("normal, order 3", linewidth=2)
+    {'color': '#D55E00', 'linestyle': '--', 'label': 'normal, order 3', 'linewidth': 2}
+    """
     colour, dashes = METHODS[method.partition(",")[0]]
     if terms := re.search(r"(\d+) term", method):
         dashes = BY_TERMS[(int(terms[1]) - 1) % len(BY_TERMS)]

@@ -21,10 +21,30 @@ MATTERS = 1e-8  # a chance of meeting a negative rate, above which taking that r
 
 
 def log_likelihood(model: Model, data: Any) -> float:
-    """The logarithm of the exact chance of the data, given their first row.
+    """The logarithm of the exact chance of a series of counts, given its first row.
 
-    `data` has a column `time` and one for each species: a mapping of lists, a DataFrame, or the path of a
-    CSV file. The times may be uneven. A step that the model cannot make is an error that names its row.
+    A step that the model cannot make is an error that names its row.
+
+    Parameters
+    ----------
+    model : Model
+        With a value for every parameter. Its rates may change with time.
+    data : mapping of lists, DataFrame or path
+        A table, or a CSV file, with a column ``time``, which must increase and may be uneven. It has a column for each
+        species that was counted, and needs one for every species on which those depend, through a rate or a limit.
+
+    Returns
+    -------
+    float
+        The natural logarithm of the chance.
+
+    Examples
+    --------
+    One individual that dies at the rate 1 is still alive at time 2 with the chance exp(-2).
+
+    >>> import momentlab as ml
+    >>> round(ml.log_likelihood(ml.Model(["X -> 0 @ X"]), {"time": [0, 2], "X": [1, 1]}), 6)
+    -2.0
     """
     seen = observations.read(model, data)
     likelihood = evaluate(model, seen)

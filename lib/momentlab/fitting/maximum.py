@@ -31,10 +31,42 @@ Cost = Callable[[np.ndarray], float]
 
 
 def fit(model: Model, data: Any, parameters: str | Sequence[str]) -> "Fit":
-    """The values of `parameters` that make the data likeliest, starting from the model's own.
+    """The values of some parameters at which the exact likelihood of a series of counts is greatest.
 
-    `data` is as for `log_likelihood`. A parameter that starts above 0 stays above 0. If the best value is on a
-    boundary, or the data cannot tell some parameters apart, there is a warning, and their errors are NaN.
+    If a parameter ends on a boundary, or the data cannot tell it from another, there is an `AccuracyWarning`, and its
+    standard error is NaN.
+
+    Parameters
+    ----------
+    model : Model
+        The search starts from its values. A parameter that starts above 0 stays above 0.
+    data : mapping of lists, DataFrame or path
+        As for `log_likelihood`: a column ``time``, and one for each counted species and every species on which those
+        depend.
+    parameters : str or list of str
+        The names of the parameters to fit. The others keep their values.
+
+    Returns
+    -------
+    Fit
+        The estimates with their standard errors, and the fitted model.
+
+    Examples
+    --------
+    The plague at Eyam in 1666 (Raggett, 1982):
+
+    >>> import momentlab as ml
+    >>> sir = ml.Model(["S + I -> 2 I @ beta * S * I", "I -> R @ alpha * I"], {"alpha": 3, "beta": 0.02})
+    >>> eyam = {
+    ...     "time": [0, 0.5, 1, 1.5, 2, 2.5, 3, 4],
+    ...     "S": [254, 235, 201, 153, 121, 110, 97, 83],
+    ...     "I": [7, 14, 22, 29, 20, 8, 8, 0],
+    ... }
+    >>> ml.fit(sir, eyam, ["alpha", "beta"])
+    The best fit has log-likelihood -40.517992.
+       parameter      estimate  standard error
+           alpha        3.2038            0.29
+            beta      0.019602          0.0018
     """
     seen = observations.read(model, data)
     scale = _Scale(model, parameters)
@@ -70,10 +102,31 @@ def fit(model: Model, data: Any, parameters: str | Sequence[str]) -> "Fit":
 
 
 class Fit:
-    """`parameters` and `standard_errors` are by name, and `model` has the fitted values.
+    """The maximum of the likelihood, which `fit` returns.
 
-    `remarks` repeats any warning about a boundary or about parameters that cannot be told apart, and `data`
-    is the series as it was read, by column.
+    Attributes
+    ----------
+    parameters : dict
+        The estimate of each fitted parameter, by name.
+    standard_errors : dict
+        By name, from the curvature of the log-likelihood at its maximum.
+    log_likelihood : float
+        Its value there.
+    model : Model
+        The model at the fitted values.
+    data : dict
+        The series as it was read, with an array for each column.
+    remarks : list of str
+        The text of any warning about a boundary, or about parameters that cannot be told apart.
+
+    Examples
+    --------
+    Half of a population dies in one unit of time, so the likeliest death rate is log 2.
+
+    >>> import momentlab as ml
+    >>> best = ml.fit(ml.Model(["X -> 0 @ k * X"], {"k": 1}), {"time": [0, 1], "X": [100, 50]}, "k")
+    >>> round(best.parameters["k"], 4), round(best.standard_errors["k"], 3)
+    (0.6931, 0.1)
     """
 
     def __init__(

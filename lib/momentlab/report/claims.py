@@ -54,11 +54,7 @@ def _sides_to_show(published: Any, computed: Any, verdict: str) -> dict[str, Any
 
 
 class Claims:
-    """`expect` names the verdict that a notebook explains in `note`. Any other verdict is an error.
-
-    A claim's `kind` is "result", for something that the author asserts, or "misprint", for a slip in the print that
-    changes no result.
-    """
+    """The part of a `Report` that judges what a paper says."""
 
     def __init__(self) -> None:
         self.claims: list[dict[str, Any]] = []
@@ -74,7 +70,33 @@ class Claims:
         note: str = "",
         kind: str = "result",
     ) -> None:
-        """Record a claim. If the paper omits an input, `holds` has an outcome for each value that it could take."""
+        """Record a published claim, with the verdict that your own test gives it.
+
+        Parameters
+        ----------
+        where : str
+            The claim's place in the paper, such as ``"Table 1, mean"``.
+        published, computed : number, str or formula
+            What the paper says and what was found, as they are to be shown.
+        holds : bool or list of bool
+            The verdict is ``"reproduced"`` if it is true, and ``"differs"`` if not. If the paper omits an input, give
+            an outcome for each value that it could take: if they disagree, the verdict is ``"undetermined"``.
+        expect : str
+            The verdict that the notebook explains. Any other raises an ``AssertionError``.
+        note : str
+            The explanation, which every verdict but ``"reproduced"`` needs.
+        kind : str
+            ``"result"`` for something that the author asserts, or ``"misprint"`` for a slip in the print that changes
+            no result. The two are counted apart.
+
+        Examples
+        --------
+        >>> from momentlab.report import Report
+        >>> report = Report("A study")
+        >>> report.claim("Section 3", "below 200", 198.98, holds=198.98 < 200)
+        >>> report.verdicts()
+        {'text/markdown': '> **Reproduced:** Section 3.'}
+        """
         if isinstance(computed, float | np.floating):
             computed = float(f"{computed:.{CLAIM_DIGITS}g}")
         self._record(where, published, computed, _verdict(holds), expect, note, kind)
@@ -88,7 +110,27 @@ class Claims:
         note: str = "",
         kind: str = "result",
     ) -> None:
-        """A printed number, given as text so that its digits are known. Ours is recorded with two digits more."""
+        """Record a printed number, which is reproduced if the computed one rounds to it.
+
+        Parameters
+        ----------
+        where : str
+            Its place in the paper.
+        published : str
+            The number as text, so that its printed digits are known.
+        computed : float
+            It is recorded with two digits more.
+        expect, note, kind : str
+            As for `claim`: the verdict that is expected, its explanation, and ``"result"`` or ``"misprint"``.
+
+        Examples
+        --------
+        >>> from momentlab.report import Report
+        >>> report = Report("A study")
+        >>> report.number("Table 2", "0.667", 2 / 3)
+        >>> report.verdicts()
+        {'text/markdown': '> **Reproduced:** Table 2.'}
+        """
         verdict = _verdict(to_printed_digits(published, computed))
         digits = len(Decimal(published).as_tuple().digits) + 2
         self._record(where, published, float(f"{float(computed):.{digits}g}"), verdict, expect, note, kind)
@@ -102,11 +144,48 @@ class Claims:
         note: str = "",
         kind: str = "result",
     ) -> None:
-        """A printed formula, or a list or matrix of them."""
+        """Record a printed formula, which is reproduced if the computed one is identically equal to it.
+
+        Parameters
+        ----------
+        where : str
+            Its place in the paper.
+        published, computed : SymPy expression, or a list or matrix of them
+            The formula as it is printed, and as it was derived.
+        expect, note, kind : str
+            As for `claim`: the verdict that is expected, its explanation, and ``"result"`` or ``"misprint"``.
+
+        Examples
+        --------
+        >>> from sympy.abc import R
+        >>> from momentlab.report import Report
+        >>> report = Report("A study")
+        >>> report.identity("Equation 4", 1 - 1 / R, (R - 1) / R)
+        >>> report.verdicts()
+        {'text/markdown': '> **Reproduced:** Equation 4.'}
+        """
         self.claim(where, published, computed, identical(published, computed), expect, note, kind)
 
     def check(self, what: str, holds: bool) -> None:
-        """A statement of the notebook's own. It counts towards no score, but the run fails if it is false."""
+        """Test a statement of the notebook's own, which counts towards no score.
+
+        Parameters
+        ----------
+        what : str
+            The statement, in words.
+        holds : bool
+            If it is false, an ``AssertionError`` fails the run.
+
+        Examples
+        --------
+        >>> from momentlab.report import Report
+        >>> report = Report("A study")
+        >>> try:
+        ...     report.check("The mean is below 100.", 198.98 < 100)
+        ... except AssertionError as error:
+        ...     print(error)
+        This check failed: The mean is below 100.
+        """
         if not holds:
             raise UnexpectedVerdict(f"This check failed: {what}")
 

@@ -55,7 +55,26 @@ def _symbol(name: str | sp.Symbol) -> sp.Symbol:
 
 
 class Report(Claims):
-    """Shows figures, tables and verdicts as they come. Nothing is written until `finish`, and only to `out_dir`."""
+    """A notebook's figures, tables and verdicts, which are shown as they come and written to files at `finish`.
+
+    Making a report also gives Matplotlib the project's style. Outside Jupyter, what would be displayed is printed as a
+    mapping from its media type to its content, as in the examples of the methods.
+
+    Parameters
+    ----------
+    title : str
+        The heading of the page that is written.
+    out_dir : str or path, optional
+        The folder to write to. Without one, nothing is written.
+
+    Examples
+    --------
+    >>> from momentlab.report import Report
+    >>> report = Report("A study")
+    >>> report.number("Table 1, mean", "198.98", 198.9845)
+    >>> report.verdicts()
+    {'text/markdown': '> **Reproduced:** Table 1, mean.'}
+    """
 
     def __init__(self, title: str, out_dir: str | Path | None = None) -> None:
         super().__init__()
@@ -80,7 +99,29 @@ class Report(Claims):
         return words
 
     def figure(self, name: str, figure: Figure | Axes, caption: str, legend: int = 0) -> None:
-        """Show a figure, or the one that some axes are in. `legend` is a number of columns, for a legend above it."""
+        """Show a figure with its caption, and keep it to be written as PNG and PDF.
+
+        Parameters
+        ----------
+        name : str
+            The name of its files. A name such as ``"figure-2"`` also numbers the caption.
+        figure : matplotlib.figure.Figure or matplotlib.axes.Axes
+            The figure, or axes that are in it.
+        caption : str
+            The words below it.
+        legend : int
+            The number of columns in one legend above the whole figure. With 0, none is added.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> from momentlab.report import Report
+        >>> report = Report("A study")
+        >>> decay = ml.transient(ml.Model(["X -> 0 @ X"]), {"X": 10}, [0, 1, 2])
+        >>> report.figure("figure-1", decay.plot(), "Decay.")  # doctest: +ELLIPSIS
+        {'image/png': ..., 'text/plain': 'Decay.'}
+        {'text/markdown': '**Figure 1.** *Decay.*'}
+        """
         whole: Any = figure.figure
         words = self._caption("figure", name, caption)
         if legend:
@@ -105,10 +146,34 @@ class Report(Claims):
         file_digits: int | None = None,
         floor: float = 0,
     ) -> None:
-        """Show a table of `rows`, which are mappings or a DataFrame. With `show=False` it goes to its files alone.
+        """Show a table with its caption, and keep it to be written as CSV and LaTeX.
 
-        The page and the LaTeX file have `digits` significant digits. The CSV file has three more, or `file_digits`.
-        A decimal smaller than `floor` is only rounding, and is written as 0.
+        Parameters
+        ----------
+        name : str
+            The name of its files. A name such as ``"table-2"`` also numbers the caption.
+        rows : list of mappings, or DataFrame
+            Each row maps the headings to its values.
+        caption : str
+            The words above it.
+        digits : int
+            The significant digits on the page and in the LaTeX file.
+        show : bool
+            If false, the table goes to its files alone.
+        file_digits : int, optional
+            The significant digits in the CSV file. By default there are three more than `digits`.
+        floor : float
+            A decimal smaller than this is only rounding, and is written as 0.
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> from momentlab.report import Report
+        >>> report = Report("A study", "results/thirds")
+        >>> report.table("thirds", [{"n": 1, "share": 1 / 3}], "One third.", digits=2, show=False)
+        >>> report.finish()
+        >>> Path("results/thirds/thirds.csv").read_text().split()
+        ['n,share', '1,0.33333']
         """
         if hasattr(rows, "to_dict"):
             rows = rows.to_dict("records")
@@ -131,10 +196,27 @@ class Report(Claims):
         variables: Iterable[str | sp.Symbol] = (),
         relation: str = "=",
     ) -> None:
-        r"""Show equations, from a mapping of left sides to right sides. A left side that is text is LaTeX.
+        r"""Show equations as mathematics. They are not written to the report's files.
 
-        With `size`, each right side is a series, by falling powers of it. With `variables`, it is collected by them.
-        `relation` is the LaTeX between the sides, such as r"\approx".
+        Parameters
+        ----------
+        formulas : mapping, or list of sympy.Eq
+            The right side for each left side. A left side that is text is LaTeX.
+        size : str or sympy.Symbol, optional
+            Write each right side as a series, by falling powers of this.
+        variables : list of str or sympy.Symbol
+            Collect the terms of each right side by these.
+        relation : str
+            The LaTeX between the sides, such as ``r"\approx"``.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+        >>> from momentlab.report import Report
+        >>> report = Report("A study")
+        >>> report.formulas({"m": ml.asymptotics(sis).mean("I")}, size="N")  # doctest: +ELLIPSIS
+        {'text/latex': ..., 'text/plain': 'm = N/2 - 1 - 6/N'}
         """
         sides = list(formulas.items()) if isinstance(formulas, Mapping) else [equation.args for equation in formulas]
         symbols = [_symbol(name) for name in variables]
@@ -147,25 +229,73 @@ class Report(Claims):
         display({"text/latex": typeset.aligned(equations, relation), "text/plain": as_text}, raw=True)
 
     def panel(self, draw: Callable[..., Any], /, **sliders: Any) -> None:
-        """Show the figure or axes that `draw` returns, with a slider for each of the arguments named.
+        """Show a figure with sliders. With no live front end, or no ipywidgets, there is only the figure.
 
-        A slider is (low, high), (low, high, step) or a list of choices, and starts at the argument's default. A
-        refusal or a warning shows as a sentence. With no live front end, or no ipywidgets, there is only the figure.
+        Parameters
+        ----------
+        draw : function
+            It takes the sliders' values as keywords, and returns a figure or axes. A refusal or a warning from it shows
+            as a sentence.
+        **sliders : tuple or list
+            For an argument of `draw`: ``(low, high)``, ``(low, high, step)`` or a list of choices. The slider starts at
+            the argument's default.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+        >>> from momentlab.report import Report
+        >>> report = Report("A study")
+        >>> def draw(R0=2):
+        ...     return ml.quasi_stationary(sis.with_parameters(R0=R0), "I").plot()
+        >>> report.panel(draw, R0=(0.5, 4, 0.1))  # doctest: +ELLIPSIS
+        {'text/plain': 'R0 = 2', 'image/png': ...}
         """
         panels.show(draw, sliders)
 
     def note(self, words: str) -> None:
-        """A finding of this run, or a part that does not apply at its parameters."""
+        """Show a remark, and keep it for the page that is written.
+
+        Parameters
+        ----------
+        words : str
+            A finding of this run, or a word on a part that does not apply at its parameters.
+
+        Examples
+        --------
+        >>> from momentlab.report import Report
+        >>> report = Report("A study")
+        >>> report.note("The infection dies out.")
+        {'text/markdown': '> The infection dies out.'}
+        """
         self._page[words] = f"> {markdown.escaped(words)}"
         _show(self._page[words])
 
     def verdicts(self) -> None:
-        """Show the verdicts since the last call."""
+        """Show the verdicts on the claims that were made since the last call.
+
+        Examples
+        --------
+        >>> from momentlab.report import Report
+        >>> report = Report("A study")
+        >>> report.number("Table 1", "0.35", 1 / 3, expect="differs", note="It is a third.")
+        >>> report.verdicts()
+        {'text/markdown': '> **Differs:** Table 1. It is a third.'}
+        """
         _show(verdicts.latest(self.claims[self._claims_shown :]))
         self._claims_shown = len(self.claims)
 
     def finish(self) -> None:
-        """Show every claim, and write the files."""
+        """Show the score and every claim, and write the report's files to its `out_dir`.
+
+        Examples
+        --------
+        >>> import os
+        >>> from momentlab.report import Report
+        >>> Report("A study", "results/empty").finish()
+        >>> sorted(os.listdir("results/empty"))
+        ['README.md', 'claims.json', 'report.json']
+        """
         summary = verdicts.summary(self._readable)
         _show(summary)
         if not self._folder:

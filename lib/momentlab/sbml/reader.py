@@ -27,10 +27,29 @@ COUNTING_UNITS = ("item", "dimensionless")
 
 
 def read_sbml(path: str | os.PathLike[str]) -> tuple[Model, dict[str, int]]:
-    """The model in an SBML file of Level 2 or 3, and its counts at time 0.
+    """The model in an SBML file, and its counts at time 0.
 
-    The species are those in the reactions, but for boundary and constant ones. Those, the compartments' sizes and
-    the variables of assignment rules are parameters. What a Markov chain on counts cannot express is refused by name.
+    The species are those in the reactions, but for boundary and constant ones. What a Markov chain on counts cannot
+    express is refused by name. This needs the extra ``sbml``: ``pip install ".[sbml]"`` in a clone.
+
+    Parameters
+    ----------
+    path : str or path
+        A file of Level 2 or 3.
+
+    Returns
+    -------
+    model : Model
+        With a transition for each reaction.
+    initial : dict
+        The count of each species. These are whole numbers, which do not follow `Model.with_parameters`.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> enzyme, initial = ml.read_sbml("examples/enzyme.xml")
+    >>> enzyme.transitions[-1], initial
+    ('C -> E + P @ C*k_cat', {'E': 10, 'S': 50, 'C': 0, 'P': 0})
     """
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"read_sbml takes the path of a file, not {path!r}.")

@@ -50,10 +50,27 @@ def weights_of(model: Model, total: str) -> dict[str, sp.Expr]:
 
 
 class Result:
-    """Moments of the counts: floats when stationary, arrays over `times`, or expressions in the size.
+    """The moments of the counts. Whichever method made it, a result answers the same questions.
 
-    A method's result defines `_cumulant` and `_heading`, and names its `method` as `report.line` does: "exact", or
-    "normal, order 3". If it has an `order`, it knows no cumulant above that; if a `marginal`, it has a distribution.
+    An answer is a float in the long run, an array over `times`, or a SymPy expression from `asymptotics`.
+
+    Attributes
+    ----------
+    model : Model
+        The model that was solved.
+    times : array or None
+        The times that were asked for, or None in the long run.
+    method : str
+        Such as ``"exact"`` or ``"normal, order 3"``. From this label, `line` gives the method's colour and dashes.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> arrivals = ml.Model(["0 <-> X @ 3, X"])
+    >>> round(ml.stationary(arrivals).mean("X"), 4)
+    3.0
+    >>> ml.transient(arrivals, {"X": 0}, [0, 1]).mean("X").round(4).tolist()
+    [0.0, 1.8964]
     """
 
     model: Model
@@ -61,20 +78,91 @@ class Result:
     method: str = ""
 
     def cumulant(self, /, **powers: int) -> Any:
-        """A joint cumulant: `cumulant(I=2)` is a variance, and `cumulant(S=1, I=1)` a covariance."""
+        """A joint cumulant of the counts: ``cumulant(I=2)`` is a variance, and ``cumulant(S=1, I=1)`` a covariance.
+
+        Parameters
+        ----------
+        **powers : int
+            The order in each species. For a species called ``lambda``, write ``cumulant(**{"lambda": 2})``.
+
+        Returns
+        -------
+        float, array or SymPy expression
+            A float in the long run, an array over the times, or a series from `asymptotics`.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> coins = ml.stationary(ml.Model(["H <-> T @ H, T"]), {"H": 10})
+        >>> round(coins.cumulant(H=4), 6), round(coins.cumulant(H=1, T=1), 6)
+        (-1.25, -2.5)
+        """
         return self._cumulant(index_of(self.model, powers))
 
     def moment(self, /, **powers: int) -> Any:
-        """A raw moment: `moment(S=2, I=1)` is E[S² I]."""
+        """A raw moment of the counts: ``moment(S=2, I=1)`` is E[S² I].
+
+        Parameters
+        ----------
+        **powers : int
+            The power of each species.
+
+        Returns
+        -------
+        float, array or SymPy expression
+            As for `cumulant`.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> round(ml.stationary(ml.Model(["0 <-> X @ 3, X"])).moment(X=2), 6)
+        12.0
+        """
         return self._moment(index_of(self.model, powers))
 
     def mean(self, species: str) -> Any:
-        """Of one species, or of a sum such as "E + I" or "P + 2*D"."""
+        """The mean of one species, or of a sum of species.
+
+        Parameters
+        ----------
+        species : str
+            A name, a sum such as ``"E + I"`` or ``"P + 2*D"``, or a parameter that is defined as such a sum.
+
+        Returns
+        -------
+        float, array or SymPy expression
+            As for `cumulant`.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> coins = ml.stationary(ml.Model(["H <-> T @ H, T"]), {"H": 10})
+        >>> round(coins.mean("H"), 6), round(coins.mean("H + 2*T"), 6)
+        (5.0, 15.0)
+        """
         weights = weights_of(self.model, species)
         return _combined([(weight, self.cumulant(**{name: 1})) for name, weight in weights.items()])
 
     def variance(self, species: str) -> Any:
-        """Of one species, or of a sum: Var(a X + b Y) = a² Var(X) + 2 a b Cov(X, Y) + b² Var(Y)."""
+        """The variance of one species, or of a sum of species, with their covariances counted.
+
+        Parameters
+        ----------
+        species : str
+            A name, or a sum such as ``"E + I"``, as for `mean`.
+
+        Returns
+        -------
+        float, array or SymPy expression
+            As for `cumulant`.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> coins = ml.stationary(ml.Model(["H <-> T @ H, T"]), {"H": 10})
+        >>> round(coins.variance("H"), 6), round(coins.variance("H - T"), 6)
+        (2.5, 10.0)
+        """
         weights = weights_of(self.model, species)
         parts = []
         for first, second in combinations_with_replacement(weights, 2):
@@ -86,7 +174,21 @@ class Result:
         return _combined(parts)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """Means and variances, in columns such as "mean of I": a row for each time, or one row in the long run."""
+        """The means and variances as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each time, or one row in the long run. A series is taken at the model's values.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> ml.transient(ml.Model(["X -> 0 @ X"]), {"X": 10}, [0, 1]).to_pandas().round(3)
+           time  mean of X  variance of X
+        0   0.0     10.000          0.000
+        1   1.0      3.679          2.325
+        """
         import pandas as pd
 
         return pd.DataFrame(self._columns(self._answered()))
@@ -99,12 +201,34 @@ class Result:
         band: bool = True,
         **style: Any,
     ) -> "Axes":
-        """Draw the result on `ax`, or on new axes, and return them.
+        """Draw the result.
 
-        Through time this is the mean, in a `band` of one standard deviation. In the long run it is the distribution,
-        or the mean on a bar of one standard deviation where only moments are known. `species` is a name, a sum or a
-        list of them; by default, all. One alone has the method's colour, and several have a colour each. `style`
-        takes matplotlib's keywords for a line, such as `label`.
+        Through time this is the mean. In the long run it is the distribution, or a dot at the mean where only moments
+        are known.
+
+        Parameters
+        ----------
+        species : str or list of str, optional
+            A name, a sum or a list of them; by default, all. One alone has the method's colour, and several have a
+            colour each.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, on new axes. It may also be given first, in place of `species`.
+        band : bool
+            Whether to show one standard deviation on each side of the mean, as a band or a bar.
+        **style
+            Matplotlib's keywords for a line, such as ``label``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> ax = ml.transient(ml.Model(["X -> 0 @ X"]), {"X": 10}, [0, 1, 2]).plot("X")
+        >>> ax.lines[0].get_ydata().round(2).tolist()
+        [10.0, 3.68, 1.35]
         """
         from momentlab.drawing import plots
 
@@ -130,6 +254,10 @@ class Result:
         return ax
 
     def _cumulant(self, index: Index) -> Any:
+        """What a method's result must define, with `_heading` and `method`.
+
+        If the result has an `order`, it knows no cumulant above that; if a `marginal`, it has a distribution.
+        """
         raise NotImplementedError
 
     def _moment(self, index: Index) -> Any:
@@ -192,7 +320,7 @@ class Result:
         return columns
 
     def summary_rows(self) -> list[list[str]]:
-        """A heading, and the means and variances at a few times, as text for `text_table` or `html_table`."""
+        """Internal: a heading, and the means and variances at a few times, as text for `text_table` or `html_table`."""
         return self._rows(self._answered())
 
     def _rows(self, species: list[str]) -> list[list[str]]:

@@ -22,7 +22,7 @@ class HasStates:
     model: Model
 
     def last_counts(self, species: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-        """The counts of some of its species at the end, shaped (species, n), and the probability of each column."""
+        """Internal: the last counts of some species, shaped (species, n), and the probability of each column."""
         raise NotImplementedError
 
 

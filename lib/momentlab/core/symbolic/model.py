@@ -23,13 +23,65 @@ FACTS_TO_A_LINE = 4  # in the display, so that it fits a page
 
 
 class Model:
-    """A continuous-time Markov chain on counts of species.
+    """A continuous-time Markov chain on counts of species, written as a list of transitions.
 
-    `transitions` are texts such as "S + I -> 2 I @ beta * S * I / N". After @ comes the whole rate.
-    The names on either side of an arrow are species, and every other name is a parameter. Its entry in
-    `parameters` is a number or a formula in other names; with none it stays a symbol.
-    `limits={"I": "N"}` forbids jumps that take I above N. `time="t"` lets rates depend on the clock t,
-    and makes pi the number.
+    Parameters
+    ----------
+    transitions : list of str
+        Texts such as ``"S + I -> 2 I @ beta * S * I / N"``, in the notation below.
+    parameters : mapping, optional
+        A value for each name. A number is taken exactly: ``0.02`` is 1/50, and ``"1/3"`` is allowed. A formula may hold
+        other parameters, species and the time. A parameter with no value stays a plain ``sympy.Symbol``.
+    limits : mapping, optional
+        ``{"I": "N"}`` forbids any jump that would take I above N.
+    time : str, optional
+        The name that the rates use for the clock, such as ``"t"``. It also makes ``pi`` the number. Without it, ``t``
+        and ``pi`` are plain names.
+
+    Attributes
+    ----------
+    species : tuple of str
+        In the order of their first appearance.
+    transitions : tuple of str
+        The text of each transition.
+    rates : tuple of SymPy expressions
+        The rate of each transition.
+    jumps : tuple of tuples
+        For each transition, the change in each species.
+    parameters, limits : dict
+        SymPy numbers or formulas, by name.
+    time : str or None
+        The name of the clock.
+
+    Notes
+    -----
+    Sides
+        Species are joined by ``+``, each with an optional count: ``2 X``, ``2X`` or ``2*X``. Nothing is ``0``, ``∅`` or
+        an empty side.
+    Arrow
+        It is ``->`` or ``→``. ``A + B <-> C @ k1 * A * B, k2 * C`` is two transitions, with the forward rate first.
+    Rate
+        After ``@`` comes the whole rate, with no hidden factor: there is a warning for ``A -> B @ 0.3``, which does not
+        vanish with A. It may use ``+ - * /``, ``^`` or ``**``, brackets, ``exp``, ``log``, ``sqrt``, ``sin``, ``cos``,
+        ``min`` and ``max``. It is parsed, and never run.
+    Comparisons
+        In brackets, they count as 1 or 0: ``(t >= 3)``, ``(2 <= t < 4)``, ``(X > 5 and Y == 0)``. One may hold the time
+        or counts, but not both. A false one switches off the factors beside it even where they have no value, as in
+        ``(t > 2) * sqrt(t - 2)``.
+    At a count of 0
+        0/0 and 0·log 0 count as 0. Any other undefined rate, such as ``X^-4 / (1 + X^-4)``, takes its limit.
+    Names
+        Those on a side are species, and all others are parameters. None is reserved: ``S``, ``I``, ``E``, ``gamma``,
+        ``lambda`` and ``α`` are plain names.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> sir = ml.Model(["S + I -> 2 I @ beta * S * I", "I -> R @ I"], {"beta": 0.02})
+    >>> sir.species, sir.jumps
+    (('S', 'I', 'R'), ((-1, 1, 0), (0, -1, 1)))
+    >>> sir.rates, sir.parameters
+    ((I*S*beta, I), {'beta': 1/50})
     """
 
     def __init__(
@@ -68,7 +120,25 @@ class Model:
         self._warn_of_rates_that_outlast_their_species()
 
     def with_parameters(self, /, **values: Any) -> "Model":
-        """The same transitions at other values. None makes a parameter a symbol again."""
+        """A copy of the model at other values. Parameters that are formulas follow the change.
+
+        Parameters
+        ----------
+        **values : number, str or None
+            A number or a formula for each parameter that changes. None makes it a symbol again.
+
+        Returns
+        -------
+        Model
+            The copy. This model stays as it is.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+        >>> sis.with_parameters(R0=1.5, N=None).parameters
+        {'R0': 3/2}
+        """
         known = [*self.bindings.names, *self._given]
         for name in values:
             if parsing.plain(name) not in known:
@@ -76,7 +146,7 @@ class Model:
         return self._variant(self._steps, self._given | inputs.named(values, "values"))
 
     def position(self, species: str) -> int:
-        """Where a species stands in `self.species`."""
+        """Internal: where a species stands in `self.species`."""
         if parsing.plain(species) not in self.species:
             raise ModelError(unknown("species", species, self.species))
         return self.species.index(parsing.plain(species))
@@ -85,16 +155,16 @@ class Model:
 
     @property
     def varies_in_time(self) -> bool:
-        """Whether a rate holds the clock, once the parameters have their values."""
+        """Internal: whether a rate holds the clock, once the parameters have their values."""
         return self.clock is not None and any(self.bindings.apply(rate).has(self.clock) for rate in self.rates)
 
     def require_constant_rates(self, advice: str = "Use transient or simulate, which follow it through time.") -> None:
-        """Refuse a question about the long run if the rates keep changing."""
+        """Internal: refuse a question about the long run if the rates keep changing."""
         if self.varies_in_time:
             raise ModelError(f"The rates depend on the time {self.time}, and this method needs fixed rates. {advice}")
 
     def fixed_formula(self, value: Any, what: str) -> sp.Expr:
-        """A number, or a formula that holds parameters alone."""
+        """Internal: a number, or a formula that holds parameters alone."""
         formula = self.bindings.expand(inputs.formula(value, what))
         if formula.has(*self.symbols):
             raise ModelError(f"{what} may hold parameters, but no species: {formula}.")
@@ -103,7 +173,7 @@ class Model:
         return formula
 
     def restricted_to(self, names: Sequence[str]) -> "Model":
-        """The model of these species alone. They must depend on no other, and some must change."""
+        """Internal: the model of these species alone. They must depend on no other, and some must change."""
         others = [symbol for symbol in self.symbols if symbol.name not in names]
         if not others:
             return self
@@ -123,7 +193,7 @@ class Model:
         return self._variant(steps, parameters)
 
     def with_rates(self, rates: Sequence[sp.Expr]) -> "Model":
-        """The same jumps at other rates."""
+        """Internal: the same jumps at other rates."""
         steps = [dataclasses.replace(step, rate=rate) for step, rate in zip(self._steps, rates)]
         return self._variant(steps, self._given)
 
@@ -177,7 +247,7 @@ class Model:
             warnings.warn(f"Parameter {name} appears in no rate and no limit.", stacklevel=3)
 
     def hint_for(self, name: str) -> str:
-        """What to do about a name that has no value."""
+        """Internal: what to do about a name that has no value."""
         if self.time is None and name in ("t", "time"):
             return f"If it is the time, give the model time={name!r}."
         if self.time is None and name == PI.name:

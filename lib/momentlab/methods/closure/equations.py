@@ -20,17 +20,60 @@ from .trajectories import Trajectory, solve
 
 
 def moment_equations(model: Model, order: int, taylor: int | None = None) -> "Equations":
-    """Differential equations for every raw moment up to `order`.
+    """The differential equations of every raw moment up to some order.
 
-    They are exact for polynomial rates. Any other rate is replaced by its Taylor polynomial about the
-    mean, of degree `taylor`. The default, 2 * order - 2 and at least 2, is the least at which cutting the
-    series costs no more, at large counts, than closing does. Limits on counts play no part.
+    They are exact for polynomial rates. Any other rate is replaced by its Taylor polynomial about the mean. Limits on
+    counts play no part.
+
+    Parameters
+    ----------
+    model : Model
+        Parameters with no value stay symbols.
+    order : int
+        The highest order of moment that has an equation.
+    taylor : int, optional
+        The degree to which a rate that is not a polynomial is expanded. By default it is twice the order less 2, and at
+        least 2.
+
+    Returns
+    -------
+    Equations
+        They may hold higher moments, which `Equations.close` replaces.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> ml.moment_equations(ml.Model(["0 <-> X @ a, X"]), order=2)
+    μ_{1}' = a - μ_{1}
+    μ_{2}' = 2*a*μ_{1} + a + μ_{1} - 2*μ_{2}
     """
     return Equations(model, order, taylor, "moment")
 
 
 def cumulant_equations(model: Model, order: int, taylor: int | None = None) -> "Equations":
-    """As `moment_equations`, for the cumulants."""
+    """The differential equations of every cumulant up to some order, as in Nåsell (2003).
+
+    Parameters
+    ----------
+    model : Model
+        Parameters with no value stay symbols.
+    order : int
+        The highest order of cumulant that has an equation.
+    taylor : int, optional
+        The degree to which a rate that is not a polynomial is expanded, as for `moment_equations`.
+
+    Returns
+    -------
+    Equations
+        They may hold higher cumulants, which `Equations.close` replaces.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> ml.cumulant_equations(ml.Model(["0 <-> X @ a, X"]), order=2)
+    κ_{1}' = a - κ_{1}
+    κ_{2}' = a + κ_{1} - 2*κ_{2}
+    """
     return Equations(model, order, taylor, "cumulant")
 
 
@@ -48,10 +91,36 @@ class _System:
 
     @property
     def variables(self) -> list[sp.Symbol]:
+        """The symbols of the moments or cumulants that have an equation, as a list with the lowest order first.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+        >>> ml.cumulant_equations(sis, order=2).variables
+        [κ_{1}, κ_{2}]
+        """
         return list(self._known.values())
 
     def symbol(self, /, **powers: int) -> sp.Symbol:
-        """The symbol of a moment or cumulant, of any order: `symbol(S=1, I=2)`."""
+        """The symbol of a moment or cumulant of any order, to look up or substitute in the equations.
+
+        Parameters
+        ----------
+        **powers : int
+            The order in each species, as in ``symbol(S=1, I=2)``.
+
+        Returns
+        -------
+        sympy.Symbol
+            A μ for a moment or a κ for a cumulant, with an index in the order of ``model.species``.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> ml.moment_equations(ml.Model(["S + I -> 2 I @ S * I"]), order=2).symbol(S=1, I=2)
+        μ_{12}
+        """
         return formulas.symbol(self.basis, index_of(self.model, powers))
 
     @cached_property
@@ -78,27 +147,101 @@ class _System:
 
 
 class Equations(_System):
-    """Equations that are open: `rhs` may hold the higher symbols in `unclosed`."""
+    """Open equations, which `moment_equations` and `cumulant_equations` return.
+
+    The right sides, `rhs`, may hold the higher symbols in `unclosed`. To solve the equations, `close` them first.
+
+    Attributes
+    ----------
+    model : Model
+        The model that they describe.
+    order : int
+        The highest order that has an equation.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> ml.moment_equations(ml.Model(["X -> 0 @ X^2"]), order=1)
+    μ_{1}' = -μ_{2}
+    """
 
     @property
     def rhs(self) -> dict[sp.Symbol, sp.Expr]:
+        """A mapping from each of the `variables` to its rate of change, which is a SymPy expression.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> ml.cumulant_equations(ml.Model(["X -> 0 @ X^2"]), order=1).rhs
+        {κ_{1}: -κ_{1}**2 - κ_{2}}
+        """
         return self._open_rhs
 
     @property
     def unclosed(self) -> list[sp.Symbol]:
+        """A list of the higher symbols that appear in `rhs` and have no equation of their own.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+        >>> ml.moment_equations(sis, order=2).unclosed
+        [μ_{3}]
+        """
         return self._unclosed()
 
     def close(self, closure: str | Rule) -> "ClosedEquations":
-        """Close by a name, or by a function `closure(index, known)`.
+        """Replace each higher moment or cumulant by a formula in the lower ones.
 
-        The function gets the index of a higher moment (or cumulant), such as (2, 1), and a mapping from
-        each lower index to its symbol, and returns a formula in those.
+        Parameters
+        ----------
+        closure : str or function
+            One of ``"derivative-matching"`` (Singh and Hespanha, 2007), ``"normal"``, ``"lognormal"``, ``"poisson"``,
+            ``"gamma"`` and ``"zero"``; or in one species ``"new-poisson"`` and ``"binomial"`` at order 2, and
+            ``"zero-first-order"`` at order 3.
+
+            A function ``closure(index, known)`` is called once for each higher moment, with its index, such as
+            ``(2, 1)``, and a mapping from each lower index to its symbol. It returns a formula in those. Under
+            `cumulant_equations` all of these are cumulants. In one species, ``known[2]`` is ``known[(2,)]``.
+
+        Returns
+        -------
+        ClosedEquations
+            They can be solved through time, or for their steady states.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+        >>> equations = ml.moment_equations(sis, order=2)
+        >>> closed = equations.close("derivative-matching")
+        >>> closed.closure
+        {μ_{3}: μ_{2}**3/μ_{1}**3}
+        >>> equations.close(lambda index, m: m[2] ** 3 / m[1] ** 3).rhs == closed.rhs
+        True
         """
         return ClosedEquations(self.model, self.order, self._taylor, self.basis, closure)
 
 
 class ClosedEquations(_System):
-    """Equations with every higher symbol replaced by its formula in `closure`."""
+    """Equations with every higher symbol replaced by its formula in `closure`, which `Equations.close` returns.
+
+    They have `Equations.variables` and `Equations.symbol` too.
+
+    Attributes
+    ----------
+    model : Model
+        The model that they describe.
+    order : int
+        The highest order that has an equation.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> ml.cumulant_equations(ml.Model(["X -> 0 @ X^2"]), order=1).close("poisson")
+    κ_{1}' = -κ_{1}**2 - κ_{2}
+    κ_{2} = κ_{1}
+    """
 
     def __init__(self, model: Model, order: int, taylor: int | None, basis: str, choice: str | Rule) -> None:
         super().__init__(model, order, taylor, basis)
@@ -110,22 +253,99 @@ class ClosedEquations(_System):
 
     @cached_property
     def closure(self) -> dict[sp.Symbol, sp.Expr]:
+        """A mapping from each higher symbol to its formula in the lower ones.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+        >>> ml.moment_equations(sis, order=2).close("normal").closure
+        {μ_{3}: -2*μ_{1}**3 + 3*μ_{1}*μ_{2}}
+        """
         return self._closure.formulas(self._hierarchy, self.basis)
 
     @cached_property
     def rhs(self) -> dict[sp.Symbol, sp.Expr]:
+        """A mapping from each variable to its rate of change, with the `closure` put in.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> ml.cumulant_equations(ml.Model(["X -> 0 @ X^2"]), order=1).close("poisson").rhs
+        {κ_{1}: -κ_{1}**2 - κ_{1}}
+        """
         return {variable: sp.S(slope.xreplace(self.closure)) for variable, slope in self._open_rhs.items()}
 
     def with_parameters(self, /, **values: Any) -> "ClosedEquations":
-        """The same equations at other values, with no new derivation."""
+        """The same equations at other values, with no new derivation.
+
+        Parameters
+        ----------
+        **values : number, str or None
+            A number or a formula for each parameter that changes. None makes it a symbol again.
+
+        Returns
+        -------
+        ClosedEquations
+            A copy, with the same closure.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+        >>> mean_field = ml.moment_equations(sis, order=1).close("normal")
+        >>> mean_field.with_parameters(R0=4).steady_states()[0].mean("I")
+        300.0
+        """
         return ClosedEquations(self.model.with_parameters(**values), self.order, self._taylor, self.basis, self._choice)
 
     def solve(self, initial: Initial, times: Any) -> Trajectory:
-        """The moments at `times`, from counts at time 0, or from the last distribution of an earlier result."""
+        """Integrate the equations through time. The rates may change with time.
+
+        Parameters
+        ----------
+        initial : mapping or result
+            The counts at time 0, as in ``{"S": "N - 1", "I": 1}``, where a species left out starts at 0. Or an earlier
+            result of the master equation or of `simulate`, which gives its last distribution.
+        times : list of float
+            In increasing order. It need not include 0.
+
+        Returns
+        -------
+        Trajectory
+            The moments up to the order of the equations, each as an array over the times.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+        >>> closed = ml.moment_equations(sis, order=2).close("derivative-matching")
+        >>> closed.solve({"I": 50}, [0, 1, 20]).mean("I").round(2).tolist()
+        [50.0, 94.54, 199.0]
+        """
         return solve(self.model, self._hierarchy, self._closure, initial, times)
 
     def steady_states(self, initial: Values | None = None) -> SteadyStates:
-        """Every real steady state, the largest mean first. `initial` fixes any conserved totals."""
+        """Every real steady state of the equations, with its stability. The rates must be fixed.
+
+        Parameters
+        ----------
+        initial : mapping, optional
+            Counts, as in ``{"P": 100}``. They are needed only to fix conserved totals.
+
+        Returns
+        -------
+        SteadyStates
+            A list of `SteadyState` results, the largest mean first.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+        >>> states = ml.moment_equations(sis, order=2).close("normal").steady_states()
+        >>> [(round(state.mean("I"), 2), state.stable) for state in states]
+        [(198.99, True), (101.01, False), (0.0, False)]
+        """
         return steady_states(self.model, self._hierarchy, self._closure, initial)
 
     def _lines(self) -> list[tuple[sp.Symbol, str, sp.Expr]]:

@@ -33,7 +33,25 @@ class ClosedResult(Result):
 
 
 class Trajectory(ClosedResult):
-    """`failure` is None, or says when and why the closure left the possible; values are NaN from there."""
+    """The solution of closed equations through time, which `ClosedEquations.solve` returns.
+
+    It answers the questions of every `Result`, each as an array over `times`.
+
+    Attributes
+    ----------
+    order : int
+        That of the equations. No higher moment or cumulant is known.
+    failure : str or None
+        None, or a sentence that says when and why the closure left the possible, as the `ClosureWarning` does.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+    >>> path = ml.cumulant_equations(sis, order=2).close("normal").solve({"I": 50}, [0, 20])
+    >>> path.mean("I").round(2).tolist(), path.failure
+    ([50.0, 198.99], None)
+    """
 
     def __init__(
         self, model: Model, closure: str, cumulants: Moments, times: np.ndarray, failure: tuple[float, str] | None
@@ -47,7 +65,29 @@ class Trajectory(ClosedResult):
 
 
 class SteadyState(ClosedResult):
-    """`stable` is judged by the `eigenvalues` of the Jacobian; `feasible` means no negative mean or variance."""
+    """One steady state of closed equations, from the list that `ClosedEquations.steady_states` returns.
+
+    It answers the questions of every `Result`, each as a float.
+
+    Attributes
+    ----------
+    order : int
+        That of the equations. No higher moment or cumulant is known.
+    eigenvalues : array
+        Those of the Jacobian, less one zero for each conserved quantity.
+    stable : bool
+        Whether every eigenvalue has a negative real part.
+    feasible : bool
+        Whether no mean and no variance is negative.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+    >>> state = ml.moment_equations(sis, order=1).close("normal").steady_states()[0]
+    >>> state.mean("I"), state.eigenvalues.real.tolist(), state.stable, state.feasible
+    (200.0, [-1.0], True, True)
+    """
 
     def __init__(self, model: Model, closure: str, cumulants: Moments, eigenvalues: np.ndarray) -> None:
         super().__init__(model, closure, {index: float(value) for index, value in cumulants.items()})
@@ -67,7 +107,17 @@ class SteadyState(ClosedResult):
 
 
 class SteadyStates(list[SteadyState]):
-    """A list that displays as a table."""
+    """A list of `SteadyState` results that displays as a table, which `ClosedEquations.steady_states` returns.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+    >>> ml.moment_equations(sis, order=1).close("normal").steady_states()
+       mean of I     stability      feasible
+             200        stable           yes
+               0      unstable           yes
+    """
 
     def _table(self) -> list[list[str]]:
         if not self:

@@ -68,7 +68,7 @@ class Distribution(Result, HasStates):
         self._title = title
 
     def extended(self, model: Model) -> Self:
-        """Make this a result of a model with more species, whose counts are NaN."""
+        """Internal: make this a result of a model with more species, whose counts are NaN."""
         if model.species != self.model.species:
             states = np.full((len(self.states), len(model.species)), np.nan)
             states[:, [model.position(name) for name in self.model.species]] = self.states

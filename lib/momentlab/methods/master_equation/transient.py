@@ -61,6 +61,8 @@ def transient(
 ) -> Transient:
     """The exact distribution at some times, by finite state projection of the master equation.
 
+    The method is that of Munsky and Khammash (2006).
+
     Parameters
     ----------
     model : Model
@@ -90,9 +92,9 @@ def transient(
     >>> sis = ml.Model(["I -> 2 I @ 2 * I * (1 - I/100)", "I -> 0 @ I"])
     >>> early = ml.transient(sis, {"I": 5}, [0, 1, 10], extinct="I")
     >>> early.mean("I").round(2).tolist()
-    [5.0, 10.96, 48.82]
+    [5.0, 11.35, 48.77]
     >>> ml.transient(ml.Model(["I -> 0 @ I"]), early, [0, 1]).mean("I").round(2).tolist()
-    [48.82, 17.96]
+    [48.77, 17.94]
     """
     times = inputs.output_times(times)
     numeric = numeric_form(model)

@@ -34,7 +34,27 @@ HORIZONS = (60, 200, 600)
 
 @dataclass(frozen=True)
 class Embedding:
-    """The embedding's mean u, the birth-only population v, and the integral I, at `times`."""
+    """The Markov embedding through time, which `PatchModel.embedding_path` returns.
+
+    Attributes
+    ----------
+    times : array
+        The times that were asked for.
+    u : array
+        The mean population of a patch.
+    v : array
+        The size of a colony that starts at 1 and has births alone.
+    integral : array
+        The integral I of the paper's equations. In the long run, u is I over the rate of disturbance.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> forest = ml.PatchModel("x * exp(-0.2 * x)", disturbance=0.2)
+    >>> path = forest.embedding_path([100])
+    >>> path.u.round(3).tolist(), (path.integral / 0.2).round(3).tolist()
+    ([5.558], [5.558])
+    """
 
     times: np.ndarray
     u: np.ndarray
@@ -44,13 +64,48 @@ class Embedding:
     method = "embedding"
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each time."""
+        """The path as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each time.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> forest = ml.PatchModel("x * exp(-0.2 * x)", disturbance=0.2)
+        >>> forest.embedding_path([0, 10]).to_pandas().round(2)
+           time     u  integral      v
+        0   0.0  1.00      0.00   1.00
+        1  10.0  4.97      1.04  14.41
+        """
         import pandas as pd
 
         return pd.DataFrame({"time": self.times, "u": self.u, "integral": self.integral, "v": self.v})
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw u through time on `ax`, or on new axes, and return them. `style` takes the keywords of a line."""
+        """Draw the mean u through time.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, on new axes.
+        **style
+            Matplotlib's keywords for a line, such as ``label``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> forest = ml.PatchModel("x * exp(-0.2 * x)", disturbance=0.2)
+        >>> forest.embedding_path([0, 100]).plot().lines[0].get_ydata().round(2).tolist()
+        [1.0, 5.56]
+        """
         from momentlab.drawing import plots
 
         ax = plots.new_axes() if ax is None else ax

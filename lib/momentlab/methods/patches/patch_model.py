@@ -22,10 +22,32 @@ READINGS = 5  # times at which a simulation is read, the start included
 
 
 class PatchModel:
-    """A patch holding x individuals gives birth at the rate `birth`, and is emptied at the rate `disturbance`.
+    """A population in patches that disturbances empty, as in Ayati and Neuhauser (2001).
 
-    With probability `migration` a newborn goes to a patch chosen at random. `colony` is the `Model` of
-    one patch with births alone.
+    Parameters
+    ----------
+    birth : str
+        The rate at which a patch of ``x`` individuals gives birth, written as a rate in a `Model` is.
+    parameters : mapping, optional
+        The values of the other names in `birth`.
+    disturbance : float
+        The rate at which each patch is emptied.
+    migration : float
+        The chance that a newborn goes to a patch chosen at random.
+
+    Attributes
+    ----------
+    colony : Model
+        One patch with births alone.
+    disturbance, migration : float
+        As they were given.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> forest = ml.PatchModel("x * exp(-gamma * x)", {"gamma": 0.2}, disturbance=0.2)
+    >>> [round(mean, 2) for mean in (forest.mean_field(), forest.embedding(), forest.exact_mean())]
+    [8.05, 5.56, 5.65]
     """
 
     def __init__(self, birth: str, parameters: Values | None = None, *, disturbance: float, migration: float = 1):
@@ -38,24 +60,108 @@ class PatchModel:
             raise ModelError(f"migration is a probability, from 0 to 1, not {migration}.")
 
     def birth(self, x: Any) -> Any:
-        """The birth rate at a population, or an array of them."""
+        """The rate at which a patch gives birth.
+
+        Parameters
+        ----------
+        x : float or array
+            The population of the patch, which need not be whole.
+
+        Returns
+        -------
+        float or array
+            Shaped like `x`.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> forest = ml.PatchModel("x * exp(-0.2 * x)", disturbance=0.2)
+        >>> forest.birth([0, 5]).round(4).tolist()
+        [0.0, 1.8394]
+        """
         with np.errstate(all="ignore"):
             return self._births(np.float64(x)) + np.zeros_like(x, dtype=float)  # a constant rate takes the shape of x
 
     def mean_field(self) -> float:
-        """The long-time value of du/dt = birth(u) - disturbance * u, from u = 1."""
+        """The long-run mean of a patch by the mean field, which ignores migration.
+
+        Returns
+        -------
+        float
+            The limit of du/dt = birth(u) - disturbance · u, from u = 1.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> forest = ml.PatchModel("x * exp(-0.2 * x)", disturbance=0.2)
+        >>> round(forest.mean_field(), 4)
+        8.0472
+        """
         return means.mean_field(self._births, self.disturbance)
 
     def exact_mean(self) -> float:
-        """The stationary mean with infinitely many patches."""
+        """The exact stationary mean of a patch, when there are infinitely many patches.
+
+        There is an `AccuracyWarning` if an Allee effect makes the long run depend on the start.
+
+        Returns
+        -------
+        float
+            The first stationary mean on the way from a mean of 1.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> forest = ml.PatchModel("x * exp(-0.2 * x)", disturbance=0.2)
+        >>> round(forest.exact_mean(), 4)
+        5.6451
+        """
         return means.exact_mean(self._births, self.disturbance, self.migration)
 
     def embedding(self, u0: float = 1) -> float:
-        """The long-time mean by the Markov embedding. It depends on the start, `u0`, and ignores migration."""
+        """The long-run mean of a patch by the Markov embedding of Ayati and Neuhauser (2001), which ignores migration.
+
+        Parameters
+        ----------
+        u0 : float
+            The mean at time 0, on which the answer depends.
+
+        Returns
+        -------
+        float
+            The limit of the mean u in `embedding_path`.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> forest = ml.PatchModel("x * exp(-0.2 * x)", disturbance=0.2)
+        >>> round(forest.embedding(u0=1), 4)
+        5.5583
+        """
         return embedding.limit(self._births, self.disturbance, inputs.real(u0, "u0"))
 
     def embedding_path(self, times: Any, u0: float = 1) -> Embedding:
-        """The solution of the paper's equations (5) to (7)."""
+        """The Markov embedding through time: equations (5) to (7) of Ayati and Neuhauser (2001).
+
+        Parameters
+        ----------
+        times : list of float
+            In increasing order. It need not include 0.
+        u0 : float
+            The mean at time 0.
+
+        Returns
+        -------
+        Embedding
+            The mean ``u``, with ``v`` and ``integral``, at each time.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> forest = ml.PatchModel("x * exp(-0.2 * x)", disturbance=0.2)
+        >>> forest.embedding_path([0, 10, 100]).u.round(2).tolist()
+        [1.0, 4.97, 5.56]
+        """
         return embedding.path(self._births, self.disturbance, inputs.real(u0, "u0"), inputs.output_times(times))
 
     def simulate(
@@ -67,7 +173,36 @@ class PatchModel:
         *,
         threads: int | None = None,
     ) -> PatchSimulation:
-        """Exact runs from one individual in every patch. A seed gives one result on any number of threads."""
+        """Exact runs from one individual in every patch, by thinning (Lewis and Shedler, 1979).
+
+        A run that dies out counts as 0 in the mean, with an `AccuracyWarning`.
+
+        Parameters
+        ----------
+        patches : int
+            The number of patches in each run.
+        runs : int
+            The number of runs, at least 2.
+        t_end : float
+            The time at which each run ends.
+        seed : int, optional
+            A seed gives the same result on any number of threads. Without one, each call differs.
+        threads : int, optional
+            By default every core, or the environment variable ``MOMENTLAB_THREADS``.
+
+        Returns
+        -------
+        PatchSimulation
+            The mean of a patch at `t_end`, with its standard error and its history.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> forest = ml.PatchModel("x * exp(-0.2 * x)", disturbance=0.2)
+        >>> sample = forest.simulate(patches=100, runs=100, t_end=100, seed=1)
+        >>> round(sample.mean, 1), abs(sample.mean - forest.exact_mean()) < 3 * sample.standard_error
+        (5.6, True)
+        """
         patches = inputs.whole(patches, "patches", 1, MOST_PATCHES)
         runs = inputs.whole(runs, "runs", 2, MOST_PATCH_RUNS)
         times = np.linspace(0, inputs.real(t_end, "t_end"), READINGS)

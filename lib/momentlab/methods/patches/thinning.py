@@ -32,7 +32,25 @@ DRAWS = 2.0**62  # an offer draws a whole number below this, so that a differenc
 
 @dataclass(frozen=True, repr=False)
 class PatchSimulation:
-    """`history[run, k]` is the mean over patches at `times[k]`; `mean` and `standard_error` are at the last."""
+    """Runs of a patch model, which `PatchModel.simulate` returns. Its `mean` and `standard_error` are at the end.
+
+    Attributes
+    ----------
+    times : array
+        Five evenly spaced times, from 0 to the end.
+    history : array
+        Each run's mean over the patches, shaped (runs, times).
+    events : int
+        The number of births and disturbances in all the runs.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> forest = ml.PatchModel("x * exp(-0.2 * x)", disturbance=0.2)
+    >>> sample = forest.simulate(runs=10, seed=1)
+    >>> sample.times.tolist(), sample.history.shape
+    ([0.0, 25.0, 50.0, 75.0, 100.0], (10, 5))
+    """
 
     times: np.ndarray
     history: np.ndarray
@@ -42,23 +60,75 @@ class PatchSimulation:
 
     @property
     def mean(self) -> float:
+        """The mean population of a patch at the last time, over all the patches and runs.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> forest = ml.PatchModel("x * exp(-0.2 * x)", disturbance=0.2)
+        >>> round(forest.simulate(seed=1).mean, 1)
+        5.6
+        """
         return float(self.history[:, -1].mean())
 
     @property
     def standard_error(self) -> float:
+        """The standard error of `mean`, from the spread between the runs.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> forest = ml.PatchModel("x * exp(-0.2 * x)", disturbance=0.2)
+        >>> round(forest.simulate(seed=1).standard_error, 2)
+        0.06
+        """
         return float(self.history[:, -1].std(ddof=1) / math.sqrt(len(self.history)))
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each time, with the mean over the runs and its standard error."""
+        """The mean over the runs, and its standard error, as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each time.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> forest = ml.PatchModel("x * exp(-0.2 * x)", disturbance=0.2)
+        >>> forest.simulate(seed=1).to_pandas().head(2).round(2)
+           time  mean of x  standard error
+        0   0.0       1.00            0.00
+        1  25.0       5.65            0.06
+        """
         import pandas as pd
 
         errors = self.history.std(axis=0, ddof=1) / math.sqrt(len(self.history))
         return pd.DataFrame({"time": self.times, "mean of x": self.history.mean(axis=0), "standard error": errors})
 
     def plot(self, ax: "Axes | None" = None, *, band: bool = True, **style: Any) -> "Axes":
-        """Draw the mean at each reading on `ax`, or on new axes, and return them.
+        """Draw the mean at each time as a dot.
 
-        With `band`, a bar shows one standard deviation between the runs. `style` takes the keywords of a line.
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, on new axes.
+        band : bool
+            Whether a bar shows one standard deviation between the runs.
+        **style
+            Matplotlib's keywords for a line, such as ``label``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> forest = ml.PatchModel("x * exp(-0.2 * x)", disturbance=0.2)
+        >>> forest.simulate(seed=1).plot().lines[0].get_ydata().round().tolist()
+        [1.0, 6.0, 6.0, 6.0, 6.0]
         """
         from momentlab.drawing import plots
 

@@ -29,11 +29,35 @@ def asymptotics(
     fixed_point: int | Values | None = None,
     initial: Values | None = None,
 ) -> "Asymptotics":
-    """The (quasi-)stationary cumulants for large `size`: `terms` terms of a mean, one fewer for each order.
+    """The stationary or quasi-stationary cumulants as series in 1/size, by the method of Nåsell (2017).
 
-    Parameters with no value stay symbols, and the size always does. Where there are several stable
-    fixed points, `fixed_point` chooses: by its number in the list that the error gives, or by densities
-    near it. `initial` gives any conserved totals. The method is that of Nåsell (2017).
+    Parameters
+    ----------
+    model : Model
+        With fixed rates. Parameters with no value stay symbols, and the size always does.
+    size : str
+        The large parameter, to which the counts are in proportion. It may appear in `initial` alone, as in
+        ``{"Off": "N"}`` for N genes.
+    terms : int
+        The number of terms in a mean. Each higher order of cumulant has one fewer.
+    fixed_point : int or mapping, optional
+        With several stable fixed points, the error lists them. Choose one by its number in that list, as in ``1``, or
+        by densities near it, as in ``{"X": 0.8}``.
+    initial : mapping, optional
+        Counts that give the totals under a conservation law. Plain numbers are taken to be in proportion to the size's
+        value.
+
+    Returns
+    -------
+    Asymptotics
+        Its answers are SymPy expressions.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+    >>> ml.asymptotics(sis, size="N", terms=4).mean("I")
+    N/2 - 1 - 6/N - 76/N**2
     """
     terms = inputs.whole(terms, "terms", 1, limits.TERMS)
     scaled = large_size_limit(model, size, initial)
@@ -44,7 +68,25 @@ def asymptotics(
 
 
 class Asymptotics(Result):
-    """Each cumulant and moment is a SymPy expression in `size`."""
+    """The long-run cumulants as series in 1/size, which `asymptotics` returns.
+
+    It answers the questions of every `Result`, each as a SymPy expression in the size.
+
+    Attributes
+    ----------
+    size : sympy.Symbol
+        The large parameter.
+    order : int
+        The highest order of cumulant that is known, which is the number of terms in a mean.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+    >>> series = ml.asymptotics(sis)
+    >>> series.variance("I"), series.variance("I").subs(series.size, 400)
+    (N/2 + 2, 202)
+    """
 
     def __init__(self, model: Model, scaled: Scaled, point: list[sp.Expr], terms: int) -> None:
         self.model = model
@@ -55,7 +97,25 @@ class Asymptotics(Result):
         self._densities = _DensityCumulants(scaled, point, terms)
 
     def coefficients(self, /, **powers: int) -> list[sp.Expr]:
-        """A cumulant's coefficients of size, 1, 1/size, ..."""
+        """The coefficients in the series of a cumulant.
+
+        Parameters
+        ----------
+        **powers : int
+            The order in each species, as for `Result.cumulant`.
+
+        Returns
+        -------
+        list of SymPy expressions
+            Those of N, 1, 1/N, ..., where N is the size.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+        >>> ml.asymptotics(sis.with_parameters(R0=None), terms=2).coefficients(I=1)
+        [(R0 - 1)/R0, -1/(R0 - 1)]
+        """
         return self._coefficients(index_of(self.model, powers))
 
     def _coefficients(self, index: Index) -> list[sp.Expr]:

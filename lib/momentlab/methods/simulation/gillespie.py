@@ -31,11 +31,43 @@ def simulate(
     threads: int | None = None,
     max_events: float = 1e11,
 ) -> Simulation:
-    """Independent exact runs, read at `times`. With `extinct`, moments are over the runs still alive.
+    """Independent exact runs of a model, by Gillespie's direct method (1977).
 
-    `initial` gives counts, or is an earlier result, from whose last distribution each run draws its start.
-    A seed gives the same result on any number of `threads` (by default, every core). Runs that would
-    take more than `max_events` between them are refused.
+    Parameters
+    ----------
+    model : Model
+        Its rates may change with time.
+    initial : mapping or result
+        The counts at time 0, as in ``{"S": "N - 1", "I": 1}``, where a species left out starts at 0. Or an earlier
+        result of the master equation or of `simulate`, from whose last distribution each run draws its start.
+    times : list of float
+        When to read the runs, in increasing order. It need not include 0.
+    runs : int
+        The number of runs.
+    seed : int, optional
+        A seed gives the same result on any number of threads. Without one, each call differs.
+    extinct : str or list of str, optional
+        Take moments over the runs that survive: ``"I"`` means I > 0, ``"E + I"`` that either is present, and
+        ``["X", "Y"]`` that both are.
+    threads : int, optional
+        By default every core, or the environment variable ``MOMENTLAB_THREADS``.
+    max_events : float
+        Runs that would take more jumps than this between them are refused.
+
+    Returns
+    -------
+    Simulation
+        The sample's moments with their standard errors, and every run's counts.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+    >>> sample = ml.simulate(sis, {"I": 5}, [5], runs=10_000, seed=1, extinct="I")
+    >>> sample.mean("I").round(1).tolist(), sample.standard_error("I").round(1).tolist()
+    ([140.5], [0.4])
+    >>> ml.transient(sis, {"I": 5}, [5], extinct="I").mean("I").round(1).tolist()
+    [140.7]
     """
     times = inputs.output_times(times)
     numeric = numeric_form(model)

@@ -16,7 +16,28 @@ IMAGINARY_STEP = 1e-30  # so small that its square is lost in rounding, which le
 
 
 class Simulation(Result, HasStates):
-    """Sample moments. `survivors` counts the runs behind them at each time, and `events` all the jumps."""
+    """A sample of runs, which `simulate` returns.
+
+    It answers the questions of every `Result` with the moments of the surviving runs, each as an array over `times`.
+    It can be the `initial` of a method that runs through time.
+
+    Attributes
+    ----------
+    survivors : array
+        The number of runs that survive to each time. Without `extinct`, all do.
+    survival : array
+        The same, as a share of the runs.
+    events : int
+        The number of jumps in all the runs.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+    >>> sample = ml.simulate(sis, {"I": 1}, [0, 5], runs=1000, seed=1, extinct="I")
+    >>> sample.survivors.tolist(), sample.survival.tolist()
+    ([1000, 521], [1.0, 0.521])
+    """
 
     method = "simulation"
 
@@ -31,7 +52,25 @@ class Simulation(Result, HasStates):
         self.alive = alive
 
     def counts(self, species: str) -> np.ndarray:
-        """Every run's count of a species, or of a sum such as "E + I", shaped (runs, times)."""
+        """Every run's count at each time, whether or not the run survives.
+
+        Parameters
+        ----------
+        species : str
+            A name, or a sum such as ``"E + I"``.
+
+        Returns
+        -------
+        array
+            Shaped (runs, times).
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+        >>> ml.simulate(sis, {"I": 50}, [0, 1, 5], runs=2, seed=1).counts("I").tolist()
+        [[50, 123, 178], [50, 79, 213]]
+        """
         total = np.zeros(self.alive.shape, dtype=np.int64)
         for name, weight in weights_of(self.model, species).items():
             factor = int(weight) if weight.is_Integer else float(weight)
@@ -39,7 +78,30 @@ class Simulation(Result, HasStates):
         return total.T
 
     def standard_error(self, species: str | None = None, /, **powers: int) -> np.ndarray:
-        """Of a mean, `standard_error("I")` or `standard_error("E + I")`, or of any cumulant, `standard_error(I=2)`."""
+        """The standard error of a mean or of any cumulant, by the delta method.
+
+        After a start from an earlier simulation, it leaves out that sample's own error.
+
+        Parameters
+        ----------
+        species : str, optional
+            For a mean: a name, or a sum such as ``"E + I"``.
+        **powers : int
+            For a cumulant, in place of `species`: the order in each species, as in ``standard_error(I=2)``.
+
+        Returns
+        -------
+        array
+            A value for each time. It is NaN where fewer than two runs survive.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+        >>> sample = ml.simulate(sis, {"I": 200}, [5], runs=1000, seed=1)
+        >>> sample.standard_error("I").round(2).tolist(), sample.standard_error(I=2).round().tolist()
+        ([0.45], [9.0])
+        """
         if species is None:
             index = index_of(self.model, powers)
             return self._each_time(lambda sample: _standard_error(sample, index), self._counts, least=2)

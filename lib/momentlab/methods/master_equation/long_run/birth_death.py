@@ -135,9 +135,26 @@ def iterate(birth: np.ndarray, death: np.ndarray, dies: bool) -> tuple[np.ndarra
 
 
 class BirthDeathDistribution(Distribution):
-    """A distribution on a `Line`, from its place `first` on, whose high cumulants keep their digits."""
+    """The long run of a birth-death chain, from `stationary` or `quasi_stationary`.
+
+    It has all that a `Distribution` has, and its high cumulants keep their digits.
+
+    Attributes
+    ----------
+    log10_extinction_time : float
+        From `quasi_stationary` only: the logarithm to base 10 of the mean time to extinction from this distribution,
+        not from the start.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> sis = ml.Model(["I -> 2 I @ R0 * I * (1 - I/N)", "I -> 0 @ I"], {"R0": 2, "N": 400})
+    >>> round(ml.quasi_stationary(sis, extinct="I").log10_extinction_time, 4)
+    32.9567
+    """
 
     def __init__(self, line: Line, first: int, q: np.ndarray, log10_time: float, error: float) -> None:
+        """`q` has the probabilities on a `Line`, from its place `first` on."""
         body = np.flatnonzero(q > KEPT)
         places = np.arange(body[0], body[-1] + 1)
         title = "The quasi-stationary distribution" if line.dies else "The stationary distribution"

@@ -256,6 +256,19 @@ class LongRunProblem:
 
 
 class QuasiStationary(Distribution):
+    """The exact long-run distribution given survival, which `quasi_stationary` returns.
+
+    It has all that a `Distribution` has, and `log10_extinction_time`.
+
+    Examples
+    --------
+    >>> import momentlab as ml
+    >>> stages = ml.Model(["E -> I @ 2 * E", "I -> 0 @ I"])
+    >>> last = ml.quasi_stationary(stages, "E + I", {"E": 3})
+    >>> round(last.mean("E"), 6), round(last.mean("I"), 6)
+    (0.0, 1.0)
+    """
+
     def __init__(self, problem: LongRunProblem, space: Space, mode: Mode, error: float) -> None:
         title = "The quasi-stationary distribution"
         super().__init__(problem.numeric.model, title, space.states, mode.probabilities, error)
@@ -266,9 +279,16 @@ class QuasiStationary(Distribution):
 
     @cached_property
     def log10_extinction_time(self) -> float:
-        """The logarithm of the mean time to extinction from this distribution, not from the start.
+        """The logarithm to base 10 of the mean time to extinction from this distribution, not from the start.
 
         It is found on demand, since the way to extinction runs through states too rare to affect any moment.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> stages = ml.Model(["E -> I @ 2 * E", "I -> 0 @ I / 100"])
+        >>> round(ml.quasi_stationary(stages, "E + I", {"E": 3}).log10_extinction_time, 6)
+        2.0
         """
 
         def solve(window: Window) -> Trial:

@@ -107,18 +107,41 @@ class FirstPassage(Result, HasStates):
 
     @property
     def probability(self) -> float:
-        """The chance that the condition is ever met."""
+        """The chance that the condition is ever met.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> branching = ml.Model(["X -> 2 X @ 2 * X", "X -> 0 @ X"])
+        >>> round(ml.first_passage(branching, {"X": 3}, until="X == 0").probability, 6)
+        0.125
+        """
         return self._problem.probability
 
     @property
     def log10_mean_time(self) -> float:
-        """The logarithm to base 10 of `mean_time`, which cannot overflow."""
+        """The logarithm to base 10 of `mean_time`, which cannot overflow.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> end = ml.first_passage(ml.Model(["X -> 0 @ X / 1000"]), {"X": 1}, until="X == 0")
+        >>> round(end.log10_mean_time, 6)
+        3.0
+        """
         self._require_arrival(self._problem)
         return (self._timed().log_total_time - self._timed().log_probability) / math.log(10)
 
     @property
     def mean_time(self) -> float:
-        """The mean wait, given that the condition is met. Past the range of a float it is infinite."""
+        """The mean wait, given that the condition is met. Past the range of a float it is infinite.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> round(ml.first_passage(ml.Model(["X -> 0 @ X"]), {"X": 2}, until="X == 0").mean_time, 6)
+        1.5
+        """
         try:
             return 10.0**self.log10_mean_time
         except OverflowError:
@@ -142,7 +165,7 @@ class FirstPassage(Result, HasStates):
         >>> import momentlab as ml
         >>> end = ml.first_passage(ml.Model(["X -> 0 @ X"]), {"X": 50}, until="X == 0")
         >>> [f"{chance:.4g}" for chance in end.cdf([0.1, 5])]
-        ['8.382e-52', '0.7132']
+        ['8.381e-52', '0.7132']
         """
         given = np.asarray(times)
         distinct, places = np.unique(given, return_inverse=True)
@@ -157,17 +180,41 @@ class FirstPassage(Result, HasStates):
 
     @property
     def states(self) -> np.ndarray:
-        """The states in which the condition is met, a row for each. A species that needs too many has NaN."""
+        """The states in which the condition is met, a row for each. A species that needs too many has NaN.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> end = ml.first_passage(ml.Model(["X -> 2 X @ X", "X -> 0 @ X"]), {"X": 1}, until="X == 0 or X == 4")
+        >>> end.states.tolist()
+        [[0], [4]]
+        """
         return self._whole.states
 
     @property
     def probabilities(self) -> np.ndarray:
-        """The chance of each of `states`, given that the condition is met."""
+        """The chance of each of `states`, given that the condition is met.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> end = ml.first_passage(ml.Model(["X -> 2 X @ X", "X -> 0 @ X"]), {"X": 1}, until="X == 0 or X == 4")
+        >>> end.probabilities.round(6).tolist()
+        [0.75, 0.25]
+        """
         return self._whole.probabilities
 
     @property
     def truncation_error(self) -> float:
-        """What the states left out could add to `probability`, as a share of it."""
+        """What the states left out could add to `probability`, as a share of it.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> end = ml.first_passage(ml.Model(["X -> 2 X @ X", "X -> 0 @ X"]), {"X": 1}, until="X == 0 or X == 4")
+        >>> float(end.truncation_error)
+        0.0
+        """
         return self._distribution(self._problem).truncation_error
 
     def last_counts(self, species: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -278,7 +325,7 @@ class FirstPassage(Result, HasStates):
         return set(without_tallies(self._part([name]), self._target.watched).species) <= set(known)
 
     def summary_rows(self) -> list[list[str]]:
-        """Only what needs no more states than the wait does, so that showing a result is quick."""
+        """Internal: only what needs no more states than the wait does, so that showing a result is quick."""
         if self._problem.failure:
             return [[str(self._problem.failure)]]
         if self._never:
