@@ -9,7 +9,15 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parent / "book"))
 
 project = "momentlab"
-extensions = ["myst_nb", "sphinx.ext.mathjax", "sphinx-mathjax-offline", "pages"]
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx.ext.mathjax",
+    "sphinx-mathjax-offline",
+    "pages",
+    "docstrings",
+]
 root_doc = "README"
 include_patterns = ["README.md", "notebooks/*.ipynb", "docs/*.md", "examples/*.md", "figures/**README.md"]
 exclude_patterns = [".*", "build", "lib", "results", "tests", "**/.ipynb_checkpoints"]
@@ -18,6 +26,16 @@ myst_enable_extensions = ["amsmath", "dollarmath"]
 myst_dmath_double_inline = True
 myst_heading_anchors = 4
 highlight_language = "none"
+
+default_role = "py:obj"  # a `name` in a docstring is a link, if the reference has that name
+add_module_names = False
+toc_object_entries_show_parents = "hide"
+autodoc_typehints = "none"  # the docstrings give the types in words
+autodoc_member_order = "bysource"
+napoleon_google_docstring = False
+napoleon_use_param = False  # so that arguments which share a description stay together
+napoleon_use_rtype = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 
 nb_execution_mode = "off"
 nb_render_markdown_format = "myst"  # plain CommonMark has no tables
