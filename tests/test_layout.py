@@ -4,6 +4,7 @@ import ast
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 from importlib.metadata import packages_distributions
 from importlib.util import resolve_name
 
@@ -77,10 +78,18 @@ def test_no_module_touches_anothers_private_members():
             for node in nodes
             if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "super()")
         }
-        # These are Jupyter's, NamedTuple's, mpmath's and SymPy's.
-        libraries = {"_repr_mimebundle_", "_fields", "_replace", "_mpf_", "_to_mpmath", "_prec"}
+        # These are Jupyter's, NamedTuple's and SymPy's.
+        libraries = {"_repr_mimebundle_", "_fields", "_replace", "_prec"}
         assert {name for name in others - own - libraries if name[0] == "_" and name[:2] != "__"} == set(), path
     assert [name for name in imports(PACKAGE) if "._" in name.replace(".__", "")] == []
+
+
+def test_a_class_or_a_constant_has_a_name_of_its_own():
+    names = Counter()
+    for tree in TREES.values():
+        names.update(node.name for node in tree.body if isinstance(node, ast.ClassDef))
+        names.update(ast.unparse(node.targets[0]) for node in tree.body if isinstance(node, ast.Assign))
+    assert [name for name, count in names.items() if count > 1] == ["__all__"]
 
 
 def test_what_is_imported_is_declared():

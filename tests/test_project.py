@@ -17,6 +17,7 @@ import yaml
 from commands import ROOT, claims, momentlab, table
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+from tolerances import approx
 
 import momentlab as ml
 from momentlab.running import gallery, notebooks
@@ -44,7 +45,7 @@ def test_the_sweep_in_the_docs_runs(tmp_path):
     assert len(means) == 6
     for row in means:
         R0, alpha2 = float(row["R0"]), float(row["alpha2"])
-        assert float(row["value"]) == pytest.approx(1000 * (R0 - 1) / (R0 + alpha2), abs=2)
+        assert float(row["value"]) == approx(1000 * (R0 - 1) / (R0 + alpha2), abs=2)
     (tmp_path / "00-start-here.ipynb").write_text("edited")
     assert "nothing was copied" in momentlab("copy", tmp_path, status=2)
 

@@ -2,6 +2,7 @@ import math
 
 import pytest
 from references import SIR, sis
+from tolerances import approx
 
 import momentlab as ml
 from momentlab.methods.closure.rules import CLOSURES
@@ -12,9 +13,7 @@ def test_errors_are_those_of_the_methods_called_directly():
     comparison = ml.compare(model, start, times)
     exact = ml.transient(model, start, times).variance("I")
     closed = ml.moment_equations(model, 2).close("gamma").solve(start, times).variance("I")
-    assert comparison.errors["gamma, order 2"]["variance of I"] == pytest.approx(
-        abs(closed - exact).max() / exact.max()
-    )
+    assert comparison.errors["gamma, order 2"]["variance of I"] == approx(abs(closed - exact).max() / exact.max())
     assert list(comparison.errors)[-1] == "mean field"
     labels = [label.get_text() for label in comparison.figure().axes[0].get_yticklabels()]
     assert labels == [row["method"] for row in comparison.table]
@@ -36,7 +35,7 @@ def test_the_long_run_includes_the_series():
     comparison = ml.compare(sis(2, 400), {"I": 1}, extinct="I")
     assert comparison.values["asymptotics, 3 terms"]["mean of I"] == 199 - 6 / 400
     (state, *_) = ml.cumulant_equations(sis(2, 400), 3).close("normal").steady_states()
-    assert comparison.values["normal, order 3"]["variance of I"] == pytest.approx(state.variance("I"))
+    assert comparison.values["normal, order 3"]["variance of I"] == approx(state.variance("I"))
     assert "R0 = 0.5" in ml.compare(sis(0.5, 40), {"I": 9}, extinct="I").left_out["asymptotics, 3 terms"]
 
 
@@ -55,8 +54,8 @@ QUICK = {"orders": [2], "runs": 100}
 
 def test_closures_settle_between_two_attractors_and_a_remark_says_why_they_are_off():
     comparison = ml.compare(ml.Model(SCHLOGL), {"X": 250}, **QUICK)
-    assert comparison.values["exact"]["mean of X"] == pytest.approx(454.86, abs=0.01)
-    assert comparison.values["normal, order 2"]["mean of X"] == pytest.approx(559.19, abs=0.01)
+    assert comparison.values["exact"]["mean of X"] == approx(454.86, abs=0.01)
+    assert comparison.values["normal, order 2"]["mean of X"] == approx(559.19, abs=0.01)
     (remark,) = comparison.remarks
     assert "2 attractors: near X = 85; near X = 570" in remark and "2 attractors" in repr(comparison)
 
@@ -100,7 +99,7 @@ def test_a_tally_is_left_out_of_the_long_run():
     comparison = ml.compare(counting, {"I": 20, "C": 0}, extinct="I", **QUICK)
     plain = ml.compare(sis(2, 50), {"I": 20}, extinct="I", **QUICK)
     assert list(comparison.errors) == list(plain.errors)
-    assert comparison.values["normal, order 2"] == pytest.approx(plain.values["normal, order 2"])
+    assert comparison.values["normal, order 2"] == approx(plain.values["normal, order 2"])
     assert comparison.remarks[0].startswith("C is left out")
 
 
@@ -120,7 +119,7 @@ def test_the_long_run_of_a_gene(transitions, start, mean, variance):
     comparison = ml.compare(ml.Model(transitions), start, **QUICK)
     for method in ["exact", "normal, order 2", "lognormal, order 2"]:
         values = comparison.values[method]
-        assert (values["mean of M"], values["variance of M"]) == pytest.approx((mean, variance))
+        assert (values["mean of M"], values["variance of M"]) == approx((mean, variance))
     assert "simulation" in comparison.errors and not comparison.remarks
 
 
@@ -128,7 +127,7 @@ def test_a_closure_that_divides_reaches_the_long_run_of_a_gene_that_represses_it
     model = ml.Model(["On + P <-> Off @ On*P/50, Off", "On -> On + P @ 30*On", "P -> 0 @ P"])
     (state, *_) = ml.moment_equations(model, 2).close("lognormal").steady_states({"On": 1})
     values = ml.compare(model, {"On": 1}, **QUICK).values["lognormal, order 2"]
-    assert values["variance of P"] == pytest.approx(state.variance("P"))
+    assert values["variance of P"] == approx(state.variance("P"))
 
 
 def test_rates_in_time_from_an_earlier_distribution():
@@ -136,13 +135,21 @@ def test_rates_in_time_from_an_earlier_distribution():
     switched = ml.Model(["0 -> X @ 8 * (t < 1)", "X -> 0 @ X"], time="t")
     comparison = ml.compare(switched, before, [1, 2], **QUICK)
     for method in ["exact", "normal, order 2"]:
-        assert comparison.values[method]["variance of X"] == pytest.approx([8, 8 / math.e])
+        assert comparison.values[method]["variance of X"] == approx([8, 8 / math.e])
     assert "depend on the time" in comparison.left_out["asymptotics, 3 terms"]
 
 
 def test_the_long_run_from_an_earlier_distribution_needs_certain_totals():
     earlier = ml.stationary(ml.Model(["0 -> A @ 3", "A -> 0 @ A"]))
     comparison = ml.compare(ml.Model(["0 -> A @ 5", "A -> 0 @ A"]), earlier, **QUICK)
-    assert comparison.values["exact"]["mean of A"] == pytest.approx(5)
+    assert comparison.values["exact"]["mean of A"] == approx(5)
     with pytest.raises(ml.ModelError, match="conserved total, which the earlier result leaves uncertain"):
         ml.compare(ml.Model(["A <-> B @ A, B"]), earlier)
+
+
+def test_a_simulation_goes_on_until_it_has_forgotten_its_start():
+    """A queue near its capacity forgets thirty times more slowly than its deterministic model does."""
+    comparison = ml.compare(ml.Model(["0 -> Q @ 2.4", "Q -> 0 @ min(Q, 3)"]), {"Q": 0}, orders=[])
+    assert comparison.values["exact"]["variance of Q"] == approx(20.55043555)
+    for quantity, error in comparison.standard_errors.items():
+        assert comparison.values["simulation"][quantity] == approx(comparison.values["exact"][quantity], abs=3 * error)

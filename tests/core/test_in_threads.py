@@ -1,7 +1,9 @@
-import time
+import concurrent.futures
+import threading
 
 import pytest
 
+from momentlab.core import work
 from momentlab.core.work import in_threads
 
 
@@ -21,7 +23,6 @@ def test_every_run_is_done_once_and_no_thread_is_left_without_a_block(runs, thre
 def test_a_failure_stops_an_earlier_block_that_would_never_end():
     def task(share):
         while share.start == 0:
-            time.sleep(0.01)
             yield 0
         raise ValueError(share.start)
 
@@ -29,11 +30,22 @@ def test_a_failure_stops_an_earlier_block_that_would_never_end():
         in_threads(task, 2, 2)
 
 
-def test_of_two_failures_the_earlier_blocks_is_raised():
+def test_of_two_failures_the_earlier_blocks_is_raised(monkeypatch):
+    """The earlier block fails only once the later one's failure has been seen."""
+    seen = threading.Event()
+    for_ever = 3600
+
+    def wait(futures, timeout):
+        if timeout == for_ever:
+            seen.set()
+        return concurrent.futures.wait(futures, timeout)
+
     def task(share):
         yield 0
-        time.sleep(0.3 if share.start == 0 else 0)
+        assert share.start == 1 or seen.wait(180)
         raise ValueError(share.start)
 
+    monkeypatch.setattr(work, "GRACE_SECONDS", for_ever)
+    monkeypatch.setattr(work, "wait", wait)
     with pytest.raises(ValueError, match="0"):
         in_threads(task, 2, 2)

@@ -6,6 +6,7 @@ import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from references import SIS, sis
+from tolerances import approx
 
 import momentlab as ml
 from momentlab.core.numeric.form import NumericModel
@@ -24,10 +25,10 @@ def test_any_name_is_a_species_or_a_parameter(name):
     as_species = ml.Model([f"0 -> {name} @ 3", f"{name} -> 0 @ {name}"])
     as_parameter = ml.Model([f"0 -> X @ {name}", "X -> 0 @ X"], {name: 3})
     for model, species in [(as_species, name), (as_parameter, "X")]:
-        assert ml.stationary(model).cumulant(**{species: 2}) == pytest.approx(3)
+        assert ml.stationary(model).cumulant(**{species: 2}) == approx(3)
         closed = ml.cumulant_equations(model, 2).close("normal")
-        assert closed.solve({species: 0}, [1]).mean(species) == pytest.approx(3 * (1 - np.exp(-1)))
-        assert closed.steady_states()[0].variance(species) == pytest.approx(3)
+        assert closed.solve({species: 0}, [1]).mean(species) == approx(3 * (1 - np.exp(-1)))
+        assert closed.steady_states()[0].variance(species) == approx(3)
 
 
 @pytest.mark.parametrize("text", ["2X → ∅ @ 1*X^2", "2 X->0@X**2", "X + X -> @ X²", "2*X --> 0 @ 2X × X / 2"])
@@ -54,7 +55,7 @@ OPERATIONS = [lambda a, b: a + b, lambda a, b: a - b, lambda a, b: a * b, lambda
 def test_a_printed_expression_parses_and_compiles_to_itself(expression):
     model = ml.Model([f"0 -> X @ {expression}", "X -> 0 @ beta * E * X"], {"beta": 0.3, "E": 1.7})
     expected = float(expression.subs({"X": 5, "beta": 0.3, sp.Symbol("E"): 1.7, sp.Symbol("beta"): 0.3}))
-    assert NumericModel(model).rates(np.array([[5]]))[0, 0] == pytest.approx(expected, abs=1e-12)
+    assert NumericModel(model).rates(np.array([[5]]))[0, 0] == approx(expected, abs=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -157,7 +158,7 @@ def test_limits_forbid_jumps():
 
 def test_nought_over_nought_is_nought():
     model = ml.Model(["S + I -> 2 I @ S * I / (S + I)", "S -> 0 @ S", "I -> 0 @ I"])
-    assert ml.transient(model, {"S": 3, "I": 2}, [99]).mean("I") == pytest.approx(0, abs=1e-12)
+    assert ml.transient(model, {"S": 3, "I": 2}, [99]).mean("I") == approx(0, abs=1e-12)
     assert ml.simulate(model, {"S": 3, "I": 2}, [99], seed=1).mean("I") == 0
 
 

@@ -6,6 +6,7 @@ import pytest
 import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from tolerances import approx
 
 import momentlab as ml
 from momentlab.core.numeric import intervals
@@ -56,9 +57,9 @@ def test_a_reversible_step_is_two():
 def test_formulas_follow_their_parameters():
     given = {"beta": "R0 * gamma", "N": "S + I", "R0": 2, "gamma": "1/D", "D": 4}
     model = ml.Model(["S + I -> 2 I @ beta * S * I / N", "I -> 0 @ gamma * I"], given)
-    assert rate_at(model, [30, 10]) == pytest.approx(0.5 * 7.5)
-    assert rate_at(model.with_parameters(D=1), [30, 10]) == pytest.approx(2 * 7.5)
-    assert rate_at(model.with_parameters(beta=3), [30, 10]) == pytest.approx(3 * 7.5)
+    assert rate_at(model, [30, 10]) == approx(0.5 * 7.5)
+    assert rate_at(model.with_parameters(D=1), [30, 10]) == approx(2 * 7.5)
+    assert rate_at(model.with_parameters(beta=3), [30, 10]) == approx(3 * 7.5)
     assert model.with_parameters(R0=None).bindings.missing == ["R0"]
     assert NumericModel(model).start({"S": "8 * gamma"}).tolist() == [2, 0]
     assert eval(repr(model), {"Model": ml.Model}).rates == model.rates
@@ -71,7 +72,7 @@ def test_a_circular_definition_is_named():
 
 def test_without_a_clock_t_and_pi_are_plain_names():
     assert rate_at(ml.Model(["0 -> X @ t * pi"], {"t": 2, "pi": 5}), [0]) == 10
-    assert rate_at(ml.Model(["0 -> X @ t * pi"], time="t"), [0], time=2) == pytest.approx(2 * math.pi)
+    assert rate_at(ml.Model(["0 -> X @ t * pi"], time="t"), [0], time=2) == approx(2 * math.pi)
     assert rate_at(ml.Model(["0 -> X @ s * pi"], {"pi": 5}, time="s"), [0], time=2) == 10
     assert rate_at(ml.Model(["0 -> X @ 2 and + or"], {"and": 3, "or": 1}), [0]) == 7
     with pytest.raises(ml.ModelError, match="t has no value.*time='t'"):
@@ -99,7 +100,7 @@ def test_conditions():
 
 def test_time_is_cut_at_each_switch_and_nowhere_else():
     pieces = NumericModel(ml.Model(["0 -> X @ 1 + (t >= 3) + (5 < t < 5.000001)"], time="t")).pieces(1000)
-    assert [piece.end for piece in pieces] == pytest.approx([3, 5, 5.000001, 1000], rel=1e-12)
+    assert [piece.end for piece in pieces] == approx([3, 5, 5.000001, 1000], rel=1e-12)
     assert all(piece.steady for piece in pieces)
 
 

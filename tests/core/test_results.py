@@ -2,6 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import sympy as sp
+from tolerances import approx
 
 import momentlab as ml
 from momentlab.core.moments.results import Result
@@ -36,9 +37,9 @@ class WithTally(Result):
 def test_a_sum_of_species_is_binomial():
     result = ml.transient(CONVERSION, {"A": 10, "B": 0}, TIMES)
     a, b = np.exp(-TIMES), TIMES * np.exp(-TIMES)
-    assert result.mean("A + B") == pytest.approx(10 * (a + b))
-    assert result.variance("A + B") == pytest.approx(10 * (a + b) * (1 - a - b), abs=1e-8)
-    assert result.variance("A - 2*B") == pytest.approx(10 * (a + 4 * b - (a - 2 * b) ** 2), abs=1e-8)
+    assert result.mean("A + B") == approx(10 * (a + b))
+    assert result.variance("A + B") == approx(10 * (a + b) * (1 - a - b), abs=1e-8)
+    assert result.variance("A - 2*B") == approx(10 * (a + 4 * b - (a - 2 * b) ** 2), abs=1e-8)
 
 
 @pytest.mark.parametrize("text, reason", [("A * B", "not a sum"), ("A + 1", "not a sum"), ("A + C", "Unknown species")])
@@ -51,11 +52,11 @@ def test_a_path_has_a_band_and_a_row_for_each_time():
     result = ml.transient(CONVERSION, {"A": 10, "B": 0}, TIMES)
     frame = result.to_pandas()
     assert list(frame) == ["time", "mean of A", "variance of A", "mean of B", "variance of B"]
-    assert frame["mean of A"].tolist() == pytest.approx(10 * np.exp(-TIMES))
+    assert frame["mean of A"].tolist() == approx(10 * np.exp(-TIMES))
     ax = result.plot("B", label="mine")
-    assert ax.lines[0].get_label() == "mine" and ax.lines[0].get_ydata() == pytest.approx(result.mean("B"))
+    assert ax.lines[0].get_label() == "mine" and ax.lines[0].get_ydata() == approx(result.mean("B"))
     top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
-    assert top == pytest.approx(max(result.mean("B") + result.variance("B") ** 0.5))
+    assert top == approx(max(result.mean("B") + result.variance("B") ** 0.5))
     assert len({curve.get_color() for curve in result.plot().lines}) == 2
 
 
@@ -64,7 +65,7 @@ def test_a_distribution_and_a_series_share_axes():
     ax = ml.stationary(model).plot()
     assert ml.asymptotics(model, terms=2).plot(ax=ax) is ax
     poisson, bar = ax.lines
-    assert poisson.get_ydata()[:2] == pytest.approx(np.exp(-4) * np.array([1, 4]))
+    assert poisson.get_ydata()[:2] == approx(np.exp(-4) * np.array([1, 4]))
     assert list(bar.get_xdata()) == [2, 4, 6]
 
 

@@ -1,5 +1,6 @@
 import pytest
 import sympy as sp
+from tolerances import approx
 
 import momentlab as ml
 from momentlab.core.moments import algebra
@@ -15,7 +16,7 @@ def test_taylor_series_match_repeated_differentiation(rate):
     series = taylor(expression, {x: sp.Integer(2), y: sp.Rational(1, 2)}, 3)
     for i, j in [(0, 0), *algebra.up_to(2, 3)]:
         expected = expression.diff(x, i, y, j).subs({x: 2, y: 0.5}) / sp.factorial(i) / sp.factorial(j)
-        assert float(series.get((i, j), 0)) == pytest.approx(float(expected), abs=1e-13)
+        assert float(series.get((i, j), 0)) == approx(float(expected), abs=1e-13)
 
 
 @pytest.mark.parametrize("rate", ["3*x^(-4)/(100^(-4) + x^(-4))", "1/(1 + (5/x)^2.5)", "2 + 1/(1 + 7/x)"])
@@ -23,7 +24,7 @@ def test_a_rate_with_inner_fractions_has_a_series_at_zero(rate):
     model = ml.Model([f"0 -> x @ {rate}"])
     (x,), (written,) = model.symbols, model.rates
     cleared = without_inner_fractions(written, [x])
-    assert float(cleared.subs(x, 3)) == pytest.approx(float(written.subs(x, 3)))
+    assert float(cleared.subs(x, 3)) == approx(float(written.subs(x, 3)))
     assert taylor(cleared, {x: sp.S.Zero}, 2).get((0,), 0) == sp.limit(written, x, 0)
 
 

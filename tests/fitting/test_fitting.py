@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from references import EPIDEMIC, sis
 from scipy import stats
+from tolerances import approx
 
 import momentlab as ml
 
@@ -23,19 +24,19 @@ QUEUE = ml.Model(["0 -> X @ a", "X -> 0 @ d * X"], {"a": 1, "d": 1})
 @pytest.mark.parametrize("alpha, beta", [(3, 0.02), (1, 0.001), (100, 1), (1e-4, 1e-7), (1e4, 1e-6)])
 def test_eyam_from_any_guess(alpha, beta):
     best = ml.fit(EPIDEMIC.with_parameters(alpha=alpha, beta=beta), EYAM, ["alpha", "beta"])
-    assert best.parameters == pytest.approx({"alpha": 3.2038, "beta": 0.019602}, rel=3e-5)
-    assert best.standard_errors == pytest.approx({"alpha": 0.29, "beta": 0.0018}, rel=0.03)
-    assert best.log_likelihood == pytest.approx(-40.517992, abs=5e-7)
+    assert best.parameters == approx({"alpha": 3.2038, "beta": 0.019602}, rel=3e-5)
+    assert best.standard_errors == approx({"alpha": 0.29, "beta": 0.0018}, rel=0.03)
+    assert best.log_likelihood == approx(-40.517992, abs=5e-7)
     assert best.log_likelihood == ml.log_likelihood(best.model, EYAM) and not best.remarks
 
 
 def test_a_tiny_chance_keeps_its_digits():
     model = EPIDEMIC.with_parameters(alpha=1, beta=0.001)
     chance = math.exp(ml.log_likelihood(model, {"time": [0, 0.5], "S": [201, 153], "I": [22, 29]}))
-    assert chance == pytest.approx(8.0e-49, rel=0.01, abs=0)
+    assert chance == approx(8.0e-49, rel=0.01, abs=0)
     found = ml.transient(model, {"S": 201, "I": 22}, [0.5], tolerance=1e-60)
     there = (found.states[:, :2] == [153, 29]).all(axis=1)
-    assert found.probabilities[0, there] == pytest.approx(chance, rel=1e-9, abs=0)
+    assert found.probabilities[0, there] == approx(chance, rel=1e-9, abs=0)
 
 
 @given(st.integers(0, 60), st.integers(0, 60), st.integers(-3, 2), st.integers(-2, 1), st.sampled_from([0.01, 0.7, 3]))
@@ -55,19 +56,19 @@ def test_a_step_of_a_queue_has_its_closed_form(before, after, log_a, log_d, time
         ]
         expected = float(mpmath.log(mpmath.fsum(terms)) - mean)
     data = {"time": [2, 2 + time], "X": [before, after]}
-    assert ml.log_likelihood(QUEUE.with_parameters(a=a, d=d), data) == pytest.approx(expected, abs=1e-7)
+    assert ml.log_likelihood(QUEUE.with_parameters(a=a, d=d), data) == approx(expected, abs=1e-7)
 
 
 def test_rates_that_change_in_time():
     model = ml.Model(["0 -> X @ 10 * exp(-0.3 * t) * (1 + (t > 2))"], time="t")
     means = -np.diff(np.exp(-0.3 * np.array([1, 2, 3, 6]))) * 10 / 0.3
     expected = stats.poisson([means[0] + 2 * means[1], 2 * means[2]]).logpmf([60, 2]).sum()
-    assert ml.log_likelihood(model, {"t": [1, 3, 6], "X": [0, 60, 62]}) == pytest.approx(expected, abs=1e-7)
+    assert ml.log_likelihood(model, {"t": [1, 3, 6], "X": [0, 60, 62]}) == approx(expected, abs=1e-7)
 
 
 def test_an_estimate_and_its_error_have_their_closed_form():
     best = ml.fit(ml.Model(["0 -> X @ a"], {"a": 1}), {"time": [0, 1, 4], "X": [0, 9, 36]}, "a")
-    assert [best.parameters["a"], best.standard_errors["a"]] == pytest.approx([9, 1.5], rel=1e-5)
+    assert [best.parameters["a"], best.standard_errors["a"]] == approx([9, 1.5], rel=1e-5)
 
 
 def test_a_boundary_is_said():
@@ -86,7 +87,7 @@ def test_parameters_that_cannot_be_told_apart_are_named(contact):
     model = ml.Model([f"S + I -> 2 I @ {contact} * S * I", "I -> 0 @ alpha * I"], {"alpha": 1, "b": 0.01, "c": 1})
     with pytest.warns(ml.AccuracyWarning, match="cannot tell b and c apart"):
         best = ml.fit(model, EYAM, ["alpha", "b", "c"])
-    assert best.standard_errors["alpha"] == pytest.approx(0.29, abs=0.005) and math.isnan(best.standard_errors["b"])
+    assert best.standard_errors["alpha"] == approx(0.29, abs=0.005) and math.isnan(best.standard_errors["b"])
 
 
 def test_a_negative_rate_within_reach_is_said():
@@ -127,14 +128,14 @@ def test_every_form_of_the_data_gives_the_same(tmp_path):
     (tmp_path / "eyam.csv").write_text(f"Peste à Eyam;;\n;;\n{text}\n;;\n", encoding="utf-16")
     with_recovered = frame.assign(R=261 - frame.S - frame.I)
     for data in (frame, frame.set_index("time"), with_recovered, tmp_path / "eyam.csv", str(tmp_path / "eyam.csv")):
-        assert ml.log_likelihood(BEST, data) == pytest.approx(ml.log_likelihood(BEST, EYAM), abs=1e-10)
+        assert ml.log_likelihood(BEST, data) == approx(ml.log_likelihood(BEST, EYAM), abs=1e-10)
 
 
 @pytest.mark.parametrize("rate, start, time, best", [("exp(a)", -1e-3, 100, math.log(0.1)), ("a", 0, 1e4, 1e-3)])
 def test_a_start_at_or_below_zero_sets_no_scale(rate, start, time, best):
     found = ml.fit(ml.Model([f"0 -> X @ {rate}"], {"a": start}), {"time": [0, time], "X": [0, 10]}, "a")
-    assert found.parameters["a"] == pytest.approx(best, rel=1e-4)
-    assert found.standard_errors["a"] == pytest.approx((1 if start else best) / math.sqrt(10), rel=1e-3)
+    assert found.parameters["a"] == approx(best, rel=1e-4)
+    assert found.standard_errors["a"] == approx((1 if start else best) / math.sqrt(10), rel=1e-3)
 
 
 def test_a_parameter_that_acts_in_whole_steps_is_said_not_to_be_fitted():
@@ -146,7 +147,7 @@ def test_a_parameter_that_acts_in_whole_steps_is_said_not_to_be_fitted():
 
 def test_a_very_long_gap_forgets_the_start():
     found = ml.log_likelihood(QUEUE.with_parameters(a=5), {"time": [0, 1e4], "X": [5, 7]})
-    assert found == pytest.approx(stats.poisson(5).logpmf(7), abs=1e-8)
+    assert found == approx(stats.poisson(5).logpmf(7), abs=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -154,11 +155,42 @@ def test_a_very_long_gap_forgets_the_start():
 )
 def test_a_rate_with_a_corner(rate, end, mean):
     found = ml.log_likelihood(ml.Model([f"0 -> X @ {rate}"], time="t"), {"time": [0, end], "X": [0, 5]})
-    assert found == pytest.approx(stats.poisson(mean).logpmf(5), abs=1e-6)
+    assert found == approx(stats.poisson(mean).logpmf(5), abs=1e-6)
 
 
 def test_a_step_that_needs_a_long_detour():
     gate = ["0 -> X @ 50 * (G == 0)", "0 -> G @ (X >= 100) * (G == 0)", "X -> 0 @ 50 * X * G"]
     found = ml.log_likelihood(ml.Model(gate), {"time": [0, 3], "X": [0, 0], "G": [0, 1]})
     exact = ml.transient(ml.Model(gate), {}, [3])
-    assert math.exp(found) == pytest.approx(exact.probabilities[0, (exact.states == [0, 1]).all(axis=1)], rel=1e-7)
+    assert math.exp(found) == approx(exact.probabilities[0, (exact.states == [0, 1]).all(axis=1)], rel=1e-7)
+
+
+@pytest.mark.parametrize("factor", ["1", "(1 + cos(t))"])
+def test_a_chance_near_the_smallest_float(factor):
+    mean = 0.1 if factor == "1" else 0.05 * (2 + math.sin(2))
+    model = ml.Model([f"0 -> X @ 0.05 * {factor}"], time="t")
+    found = ml.log_likelihood(model, {"time": [0, 2], "X": [0, 110]})
+    assert found == approx(stats.poisson(mean).logpmf(110), abs=1e-7) and found < math.log(1e-260)
+
+
+def test_a_step_among_many_states():
+    model = ml.Model(["X -> 2 X @ X", "X + Y -> 2 Y @ 0.005 * X * Y", "Y -> 0 @ 0.6 * Y"])
+    found = ml.log_likelihood(model, {"time": [0, 1], "X": [305, 172], "Y": [213, 392]})
+    assert found == approx(-8.222598056, abs=1e-9)  # by SciPy's expm_multiply, as in the benchmarks
+
+
+def test_a_population_that_failed_to_grow():
+    """Nearly all the probability is at counts in the millions, and has no bearing on the step."""
+    found = ml.log_likelihood(ml.Model(["X -> 2 X @ 2*X", "X -> 0 @ X"]), {"time": [0, 15], "X": [1, 1]})
+    assert found == approx(15 - 2 * math.log(2 * math.exp(15) - 1), abs=1e-8)
+
+
+def test_a_tiny_rate_that_changes_fast():
+    found = ml.log_likelihood(ml.Model(["0 -> X @ exp(-t^2)"], time="t"), {"t": [20, 21], "X": [0, 1]})
+    assert found == approx(float(mpmath.log(mpmath.sqrt(mpmath.pi) / 2 * mpmath.erfc(20))), abs=1e-7)
+
+
+def test_a_rate_that_is_negative_only_between_two_rows_is_said():
+    with pytest.warns(ml.AccuracyWarning, match="taken as 0"):
+        found = ml.log_likelihood(ml.Model(["X -> 0 @ X * cos(t)"], time="t"), {"t": [0, 2 * math.pi], "X": [20, 3]})
+    assert found == approx(stats.binom(20, math.exp(-2)).logpmf(3), abs=1e-8)

@@ -1,10 +1,10 @@
 import math
 
 import numpy as np
-import pytest
 from commands import ROOT, claims, column
 from notebook_runs import run
 from scipy.linalg import expm
+from tolerances import approx
 
 STORED = ROOT / "figures" / "00-start-here"
 
@@ -18,8 +18,8 @@ def test_00_stores_the_moments_of_the_epidemic():
     logistic_curve = 50 / (1 + (50 / 7 - 1) * math.exp(-8))
 
     table = STORED / "final-values.csv"
-    assert column(table, "mean")[:2] == pytest.approx([mean, logistic_curve], rel=1e-5)
-    assert column(table, "variance")[0] == pytest.approx(chances @ (counts - mean) ** 2, rel=1e-5)
+    assert column(table, "mean")[:2] == approx([mean, logistic_curve], rel=1e-5)
+    assert column(table, "variance")[0] == approx(chances @ (counts - mean) ** 2, rel=1e-5)
     assert claims(STORED) == []
 
 

@@ -1,6 +1,6 @@
-import pytest
 from commands import ROOT, claims, column
 from notebook_runs import run
+from tolerances import approx
 
 STORED = ROOT / "figures" / "01-derivative-matching"
 
@@ -18,8 +18,8 @@ def test_01_stores_its_verdicts():
 
 def test_01_stores_the_known_values():
     error = column(STORED / "steady-errors.csv", "derivative-matching: error")[0]
-    assert error == pytest.approx(17.35644 - 17.5 / (1 + 2.34375 / 17.5**2), rel=5e-4)
-    assert column(STORED / "fragile.csv", "n = 2") == pytest.approx([1 / (1 + 4)])  # K = 1 and σ² = 4
+    assert error == approx(17.35644 - 17.5 / (1 + 2.34375 / 17.5**2), rel=5e-4)
+    assert column(STORED / "fragile.csv", "n = 2") == approx([1 / (1 + 4)])  # K = 1 and σ² = 4
     assert column(STORED / "conjecture.csv", "relative error is x₀ to the power") == list(range(-2, -11, -1))
 
 

@@ -1,6 +1,7 @@
 import pytest
 from commands import ROOT, claims, column
 from notebook_runs import run
+from tolerances import approx
 
 STORED = ROOT / "figures" / "02-logistic-cumulants"
 
@@ -9,8 +10,8 @@ STORED = ROOT / "figures" / "02-logistic-cumulants"
 def test_02_with_one_kind_of_crowding(tmp_path, alpha1, alpha2):
     folder, _ = run(tmp_path, "02", R0=2, alpha1=alpha1, alpha2=alpha2, N_values="1000,2000")
     errors, values = column(folder / "table-1.csv", "difference"), column(folder / "table-1.csv", "value")
-    assert [errors[k] / errors[k + 3] for k in range(3)] == pytest.approx([4, 2, 1], rel=0.06)
-    assert values[3] == pytest.approx(1000, abs=3) and (values[5] > 0) == (alpha1 == 0)  # the skew has the sign of -f2
+    assert [errors[k] / errors[k + 3] for k in range(3)] == approx([4, 2, 1], rel=0.06)
+    assert values[3] == approx(1000, abs=3) and (values[5] > 0) == (alpha1 == 0)  # the skew has the sign of -f2
     assert not [claim for claim in claims(folder) if claim["where"].startswith("Table")]
 
 
@@ -19,7 +20,7 @@ def test_02_says_when_the_ceiling_binds(tmp_path, alpha2):
     folder, page = run(tmp_path, "02", alpha1=0, alpha2=alpha2)
     assert "K is not below N" in page and not column(folder / "table-1.csv", "difference")
     ratio = (1 + alpha2) / 5  # of deaths to births at the ceiling, below which the tail is geometric
-    assert 1000 - column(folder / "table-1.csv", "value")[6] == pytest.approx(ratio / (1 - ratio), rel=0.01)
+    assert 1000 - column(folder / "table-1.csv", "value")[6] == approx(ratio / (1 - ratio), rel=0.01)
 
 
 def test_02_stored_verdicts():
@@ -37,9 +38,9 @@ def test_02_stored_verdicts():
 
 
 def test_02_stored_numbers():
-    assert column(STORED / "table-1.csv", "difference")[3] == pytest.approx(-4.127e-4, rel=5e-4)
-    assert column(STORED / "orders.csv", "ratio") == pytest.approx([2, 4, 8], rel=0.2)
+    assert column(STORED / "table-1.csv", "difference")[3] == approx(-4.127e-4, rel=5e-4)
+    assert column(STORED / "orders.csv", "ratio") == approx([2, 4, 8], rel=0.2)
     # The roots (11), with K = 2000/3 and a variance of 2500/9.
     root = (1 - 8 / 1600) ** 0.5
     expected = [500 + 500 * root / 3, 500 - 500 * root / 3, 0]
-    assert column(STORED / "critical-points.csv", "mean")[:3] == pytest.approx(expected, rel=1e-7)
+    assert column(STORED / "critical-points.csv", "mean")[:3] == approx(expected, rel=1e-7)

@@ -1,7 +1,7 @@
-import pytest
 import sympy as sp
 from commands import ROOT, claims, column, table
 from notebook_runs import run
+from tolerances import approx
 
 STORED = ROOT / "figures" / "04-power-law-logistic"
 
@@ -11,7 +11,7 @@ def test_04_has_every_result_reproduced():
 
 
 def test_04_stores_the_carrying_capacities():
-    assert column(STORED / "coefficients.csv", "x₁") == pytest.approx([3 ** (-1 / s) for s in range(1, 11)])
+    assert column(STORED / "coefficients.csv", "x₁") == approx([3 ** (-1 / s) for s in range(1, 11)])
 
 
 def test_04_stores_formulas_that_give_its_numbers():
@@ -21,11 +21,11 @@ def test_04_stores_formulas_that_give_its_numbers():
     found = {row["coefficient"]: float(sp.sympify(row["formula"].lstrip("'"), point)) for row in rows}
     assert len(found) == 6
     for name, value in found.items():
-        assert value == pytest.approx(column(STORED / "coefficients.csv", name)[6])
+        assert value == approx(column(STORED / "coefficients.csv", name)[6])
 
 
 def test_04_at_fractional_powers(tmp_path):
     folder, _ = run(tmp_path, "04", s_values=[0.5, 6], R0=4, alpha=0, N_values=[1000, 2000])
-    assert column(folder / "coefficients.csv", "x₁") == pytest.approx([0.75**2, 0.75 ** (1 / 6)])
+    assert column(folder / "coefficients.csv", "x₁") == approx([0.75**2, 0.75 ** (1 / 6)])
     errors = column(folder / "errors.csv", "mean")
-    assert [errors[0] / errors[1], errors[2] / errors[3]] == pytest.approx([4, 4], rel=0.03)
+    assert [errors[0] / errors[1], errors[2] / errors[3]] == approx([4, 4], rel=0.03)

@@ -1,8 +1,8 @@
 import math
 
-import pytest
 from commands import ROOT, claims, column, table
 from notebook_runs import run
+from tolerances import approx
 
 STORED = ROOT / "figures" / "05-markov-embedding"
 
@@ -15,9 +15,7 @@ def test_05_on_a_grid_that_includes_extinction(tmp_path):
         gamma, delta = float(row["gamma"]), float(row["delta"])
         persists = (math.exp(-gamma) if row["fecundity"] == "exponential" else 1 / (1 + gamma)) > delta
         assert (float(row["exact"]) > 0) == persists == bool(row["simulated"])
-    assert column(folder / "migration.csv", "error from u₀ (%)")[0] == pytest.approx(
-        100 * (5.7583 / 5.64507 - 1), abs=0.01
-    )
+    assert column(folder / "migration.csv", "error from u₀ (%)")[0] == approx(100 * (5.7583 / 5.64507 - 1), abs=0.01)
     assert not [claim for claim in claims(folder) if claim["where"].startswith("Figure")]
 
 
@@ -39,12 +37,12 @@ def test_05_as_stored_gives_each_fact_one_verdict():
         "Section 4, the five errors' level": ("undetermined", "result"),
         "Section 5, the embedding's accuracy": ("undetermined", "result"),
     }
-    assert column(STORED / "migration.csv", "exact mean")[0] == pytest.approx(5.64507, rel=1e-5)
+    assert column(STORED / "migration.csv", "exact mean")[0] == approx(5.64507, rel=1e-5)
 
 
 def test_05_as_stored_finds_one_value_behind_the_five_errors():
     best, from_one, from_two, _, fixed_wait, _ = table(STORED / "readings.csv")
-    assert float(best["u"]) == pytest.approx(5.78, abs=0.02)
+    assert float(best["u"]) == approx(5.78, abs=0.02)
     assert float(from_one["χ²"]) > 40
     assert float(from_two["χ²"]) < 4
     assert float(fixed_wait["u"]) == 5.782

@@ -3,6 +3,7 @@ import csv
 import pytest
 from commands import ROOT, claims, column
 from notebook_runs import run
+from tolerances import approx
 
 STORED = ROOT / "figures" / "06-which-method"
 
@@ -11,7 +12,7 @@ def test_06_errors_fall_at_the_order_of_the_method(tmp_path):
     folder, _ = run(tmp_path, "06", alpha=1, R0_values=3, N_values=[2000, 4000], max_terms=5)
     for method, fall in [("normal, order 2", 2), ("normal, order 3", 4), ("asymptotics, 3 terms", 4)]:
         small, large = column(folder / "errors.csv", method)
-        assert small / large == pytest.approx(fall, rel=0.03)
+        assert small / large == approx(fall, rel=0.03)
 
 
 def test_06_scores_no_claims():
@@ -30,6 +31,6 @@ def test_06_the_distance_misleads_on_other_models():
     allee, schlogl, immigration = zip(
         *(column(table, name) for name in ("z", "normal, order 3", "asymptotics, 3 terms"))
     )
-    assert allee == pytest.approx([(0.6 * 61) ** 0.5, 0.22, 0.32], abs=0.005)
+    assert allee == approx([(0.6 * 61) ** 0.5, 0.22, 0.32], abs=0.005)
     assert schlogl[0] > 12 and min(schlogl[1:]) > 0.9
     assert immigration[0] < 1.5 and max(immigration[1:]) < 0.03

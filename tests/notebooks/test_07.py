@@ -4,6 +4,7 @@ import pytest
 import yaml
 from commands import ROOT, claims, column, momentlab, table
 from notebook_runs import outputs, run
+from tolerances import approx
 
 
 @pytest.mark.parametrize("example", ["gene-expression", "dimerisation", "predator-prey", "allee-effect"])
@@ -21,7 +22,7 @@ def test_07_on_each_example(example, tmp_path):
 def test_07_on_a_model_with_no_long_run(tmp_path):
     folder, page = run(tmp_path, "07", transitions="λ → ∅ @ λ", initial={"λ": 30}, times=[0, 1])
     assert "The long run does not apply" in page
-    assert column(folder / "values-over-time.csv", "mean of λ")[1] == pytest.approx(30 / math.e)
+    assert column(folder / "values-over-time.csv", "mean of λ")[1] == approx(30 / math.e)
 
 
 def run_example(tmp_path, name):
@@ -31,8 +32,8 @@ def run_example(tmp_path, name):
 def test_07_on_the_telegraph_gene(tmp_path):
     folder, page = run_example(tmp_path, "telegraph-gene")
     exact = table(folder / "values-long-run.csv")[0]
-    assert float(exact["mean of M"]) == pytest.approx(10)
-    assert float(exact["variance of M"]) == pytest.approx(10 + 40**2 * (3 / 16) / (1 + 2))
+    assert float(exact["mean of M"]) == approx(10)
+    assert float(exact["variance of M"]) == approx(10 + 40**2 * (3 / 16) / (1 + 2))
     assert "No first passage was asked for" in page
 
 
@@ -48,9 +49,9 @@ def test_07_on_the_seasonal_epidemic(tmp_path):
 def test_07_waits_for_the_end_of_an_outbreak(tmp_path):
     folder, _ = run_example(tmp_path, "outbreak")
     (row,) = table(folder / "first-passage.csv")
-    assert float(row["probability"]) == pytest.approx(1)
-    assert 100 - float(row["mean of S"]) == pytest.approx(38.34318696)
-    assert float(row["variance of S"]) == pytest.approx(1490.087662)
+    assert float(row["probability"]) == approx(1)
+    assert 100 - float(row["mean of S"]) == approx(38.34318696)
+    assert float(row["variance of S"]) == approx(1490.087662)
     assert (folder / "first-passage.png").exists()
 
 
@@ -73,12 +74,12 @@ def test_07_dotted_names_add_to_the_example_and_say_so(tmp_path):
     other = ["0 -> P @ k * N", "P -> M @ P"]
     given = {"parameters.k": 0.5, "initial.M": 3, "times": [0, 1], "orders": [2]}
     folder, page = run(tmp_path, "07", transitions=other, **given)
-    assert column(folder / "values-over-time.csv", "mean of P")[1] == pytest.approx(30 - 20 / math.e)
+    assert column(folder / "values-over-time.csv", "mean of P")[1] == approx(30 - 20 / math.e)
     assert "the example's values: N = 60" in page
 
 
 def test_07_as_stored():
     stored = ROOT / "figures" / "07-your-own-model"
     assert claims(stored) == []
-    assert column(stored / "values-long-run.csv", "mean of P")[0] == pytest.approx(67.3336, abs=1e-4)
+    assert column(stored / "values-long-run.csv", "mean of P")[0] == approx(67.3336, abs=1e-4)
     assert 60 < column(stored / "first-passage.csv", "mean of P")[0] < 62

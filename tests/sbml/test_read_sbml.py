@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import sympy as sp
+from tolerances import approx
 
 import momentlab as ml
 
@@ -97,14 +98,14 @@ def test_the_example():
     model, initial = ml.read_sbml(str(ENZYME))
     assert model.transitions == ("E + S -> C @ E*S*k_on/V", "C -> E + S @ C*k_off", "C -> E + P @ C*k_cat")
     assert initial == {"E": 10, "S": 50, "C": 0, "P": 0}
-    assert rates_at(model.with_parameters(V=2), E=3, S=5, C=7) == pytest.approx([0.15, 3.5, 7])
+    assert rates_at(model.with_parameters(V=2), E=3, S=5, C=7) == approx([0.15, 3.5, 7])
 
 
 @pytest.mark.parametrize("level", [2, 3])
 def test_a_concentration_is_an_amount_over_its_compartment(read, level):
     model, initial = read(level, Species=species("X", 'initialConcentration="20"', amounts=False))
     assert initial == {"X": 40}
-    assert ml.transient(model, initial, [4]).mean("X") == pytest.approx(40 / math.e)
+    assert ml.transient(model, initial, [4]).mean("X") == approx(40 / math.e)
 
 
 @pytest.mark.parametrize("level", [2, 3])
@@ -122,7 +123,7 @@ def test_boundary_species_and_modifiers_are_parameters(read, level):
     idle = reaction("idle", {"pool": 1, "Y": 1}, {"Y": 1}, "Y")
     model, initial = read(level, Species=species("X") + species("Y") + pool, Reactions=feed + idle + decay())
     assert initial == {"X": 10} and model.parameters["Y"] == 10
-    assert ml.stationary(model).mean("X") == pytest.approx(6)
+    assert ml.stationary(model).mean("X") == approx(6)
 
 
 @pytest.mark.parametrize("level", [2, 3])
@@ -139,8 +140,8 @@ def test_functions_rules_and_initial_assignments(read, level):
         Reactions=arrivals("first * share"),  # the arguments of ratio have each other's names
     )
     assert initial == {"X": 4}
-    assert rates_at(model, X=1) == pytest.approx([8.5 * 0.5 / 2.5])
-    assert rates_at(model.with_parameters(k=1), X=1) == pytest.approx([17 / 3])
+    assert rates_at(model, X=1) == approx([8.5 * 0.5 / 2.5])
+    assert rates_at(model.with_parameters(k=1), X=1) == approx([17 / 3])
 
 
 def test_time_gets_a_name_that_is_free(read):
@@ -148,7 +149,7 @@ def test_time_gets_a_name_that_is_free(read):
         Parameters=parameter("t", 3), Reactions=arrivals("piecewise(t, time < 2, 1 + cos(pi * time))")
     )
     assert model.time == "t_"
-    assert ml.transient(model, initial, [4]).mean("X") == pytest.approx(10 + 6 + 2)
+    assert ml.transient(model, initial, [4]).mean("X") == approx(10 + 6 + 2)
 
 
 @pytest.mark.parametrize(
@@ -159,11 +160,13 @@ def test_time_gets_a_name_that_is_free(read):
         ("abs(1 - X) * min(X, 2) * max(X, 1, 7) - -1", 43),
         ("tanh(X) + tan(X) + exp(-X)", math.tanh(4) + math.tan(4) + math.exp(-4)),
         ("piecewise(1, X > 5 || X == 3, 2, !(X != 4) && X >= 1, 3, X <= 4, 4)", 2),
+        ("piecewise(sqrt(X - 5), X > 5, ln(2 - X), X < 2, 7)", 7),
+        ("piecewise(3, X <= 5, sqrt(X - 5))", 3),
     ],
 )
 def test_mathematics(read, law, value):
     model, _ = read(Reactions=reaction("r", {"X": 1}, {"X": 2}, law))
-    assert rates_at(model, X=4) == pytest.approx([value], 1e-14)
+    assert rates_at(model, X=4) == approx([value], 1e-14)
 
 
 def test_a_parameter_with_no_value_stays_a_symbol(read):

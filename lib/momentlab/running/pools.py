@@ -20,6 +20,7 @@ from .jobs import Job, Outcome
 MOST_SUBMITTED = 2000  # jobs in a pool at once: enough to fill a large cluster, and few enough to start at once
 WAKE_EVERY = 0.5  # seconds. On Windows, Ctrl-C cannot break into a wait.
 SCHEDULER_PATIENCE = 10  # seconds
+ASK_EVERY = 2  # seconds between a worker's questions to the scheduler, which may have thousands of workers
 
 Submit = Callable[[Job], Any]  # gives a future, of the standard library or of Dask
 
@@ -115,7 +116,21 @@ def _on_cluster(count: int, address: str) -> Iterator[Submit]:
 
 
 def _on_worker(job: Job, task: str) -> Outcome:
-    from distributed import get_worker
+    """The scheduler forgets a task once its client has gone, and the kernel must then stop too."""
+    from distributed import get_client, get_worker
 
-    tasks = get_worker().state.tasks  # a task is cancelled there once its client has gone
-    return execute(job, 1, lambda: task not in tasks or tasks[task].state == "cancelled")
+    client = get_client()
+    address = get_worker().address
+    asked = time.monotonic()
+
+    def is_forgotten() -> bool:
+        nonlocal asked
+        if time.monotonic() - asked < ASK_EVERY:
+            return False
+        asked = time.monotonic()
+        try:
+            return task not in client.processing([address])[address]
+        except (OSError, KeyError):  # a scheduler that is busy or restarting is no reason to give up
+            return False
+
+    return execute(job, 1, is_forgotten)

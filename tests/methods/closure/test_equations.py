@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from references import SIR
+from tolerances import approx
 
 import momentlab as ml
 from momentlab.core.moments import algebra
@@ -18,7 +19,7 @@ def test_open_equations_hold_on_the_exact_solution(derive, kind):
     values = {equations.symbol(X=i, Y=j): getattr(exact, kind)(X=i, Y=j) for i, j in algebra.up_to(2, 4)}
     for variable, slope in equations.rhs.items():
         expected = (values[variable][2] - values[variable][0]) / 2e-4
-        assert float(slope.subs({k: v[1] for k, v in values.items()})) == pytest.approx(expected, rel=1e-5)
+        assert float(slope.subs({k: v[1] for k, v in values.items()})) == approx(expected, rel=1e-5)
 
 
 def test_a_longer_taylor_series_is_more_accurate_at_large_counts():
@@ -32,7 +33,7 @@ def test_a_longer_taylor_series_is_more_accurate_at_large_counts():
 def test_new_values_need_no_new_derivation():
     closed = ml.cumulant_equations(EPIDEMIC, 3).close("normal")
     assert hierarchy.hierarchy_of(EPIDEMIC, 3) is hierarchy.hierarchy_of(EPIDEMIC.with_parameters(N=1000), 3)
-    assert closed.with_parameters(N=1000).solve({"S": 500, "I": 250}, [1]).mean("S") == pytest.approx(500, 0.01)
+    assert closed.with_parameters(N=1000).solve({"S": 500, "I": 250}, [1]).mean("S") == approx(500, 0.01)
 
 
 def test_limits_on_order_and_smoothness():

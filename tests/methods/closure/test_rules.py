@@ -2,6 +2,7 @@ import pytest
 import sympy as sp
 from references import SIR, sis
 from scipy import stats
+from tolerances import approx
 
 import momentlab as ml
 from momentlab.core.moments import algebra
@@ -31,7 +32,7 @@ def test_a_closure_is_exact_for_its_own_distribution(name, order, law):
     values = {closed.symbol(X=k): law.moment(k) for k in range(1, order + 4)}
     assert len(closed.closure) == 3
     for symbol, formula in closed.closure.items():
-        assert float(formula.subs(values)) == pytest.approx(values[symbol], rel=1e-7)
+        assert float(formula.subs(values)) == approx(values[symbol], rel=1e-7)
 
 
 def test_the_gamma_closure_is_exact_for_sums_of_shared_gammas():
@@ -54,9 +55,9 @@ def test_derivative_matching_in_two_species_and_at_order_three():
 def test_the_users_own_closure():
     equations, start = ml.moment_equations(sis(2, 80), 2), {"I": 30}
     own, named = equations.close(lambda index, m: m[2] ** 3 / m[1] ** 3), equations.close("derivative-matching")
-    assert own.solve(start, [2]).variance("I") == pytest.approx(named.solve(start, [2]).variance("I"), 1e-7)
+    assert own.solve(start, [2]).variance("I") == approx(named.solve(start, [2]).variance("I"), 1e-7)
     moved = [closed.with_parameters(N=90).steady_states()[0].mean("I") for closed in (own, named)]
-    assert moved[0] == pytest.approx(moved[1]) and 43 < moved[0] < 45
+    assert moved[0] == approx(moved[1]) and 43 < moved[0] < 45
     assert (
         ml.cumulant_equations(EPIDEMIC, 2).close(lambda index, k: 0).rhs
         == ml.cumulant_equations(EPIDEMIC, 2).close("normal").rhs

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from references import DIMERS, SIR, sis
+from tolerances import approx
 
 import momentlab as ml
 
@@ -12,7 +13,7 @@ def test_steady_states_are_the_roots_of_nasells_quartic():
     K, sigma2 = 200, 200
     expected = np.sort(np.roots([6, -12 * K, 7 * K**2 + 4 * sigma2, -(K**3) - (3 * K - 1) * sigma2, 0]))[::-1]
     states = ml.moment_equations(sis(2, 400), 3).close("normal").steady_states()
-    assert [state.mean("I") for state in states] == pytest.approx(expected)
+    assert [state.mean("I") for state in states] == approx(expected)
     assert [state.stable for state in states] == [True, False, False, False]
 
 
@@ -30,7 +31,7 @@ def test_a_steady_state_of_high_order_is_found_exactly():
         c.append(-sum(a * b for a, b in zip(row[1:], c)) / row[-1])
     closure = sp.prod((c[m - 1] * nu) ** ((-1) ** (n - m) * sp.binomial(n + 1, m)) for m in range(1, n + 1))
     (state,) = ml.moment_equations(sis(2, 40), n).close("derivative-matching").steady_states()
-    assert float(closure.subs(nu, sp.Float(state.mean("I"), 30)) / (c[n] * state.mean("I"))) == pytest.approx(1, 1e-12)
+    assert float(closure.subs(nu, sp.Float(state.mean("I"), 30)) / (c[n] * state.mean("I"))) == approx(1, 1e-12)
 
 
 @pytest.mark.parametrize("name", ["normal", "derivative-matching", "gamma"])
@@ -38,14 +39,14 @@ def test_a_trajectory_ends_on_a_stable_steady_state(name):
     for model, start in [(EPIDEMIC, {"S": 50, "I": 25}), (DIMERS, {"P": 30, "P2": 5})]:
         closed, species = ml.cumulant_equations(model, 2).close(name), model.species[1]
         end = closed.solve(start, [200]).variance(species)[0]
-        assert any(s.stable and s.variance(species) == pytest.approx(end, 1e-6) for s in closed.steady_states(start))
+        assert any(s.stable and s.variance(species) == approx(end, 1e-6) for s in closed.steady_states(start))
 
 
 def test_steady_states_say_when_they_may_be_incomplete():
     closed = ml.cumulant_equations(ml.Model(["0 -> X @ 40 * exp(-X/20)", "X -> 0 @ X"]), 2).close("normal")
     with pytest.warns(ml.AccuracyWarning, match="may have missed"):
         states = closed.steady_states()
-    assert closed.solve({"X": 9}, [99]).mean("X")[0] == pytest.approx([s.mean("X") for s in states if s.stable][0])
+    assert closed.solve({"X": 9}, [99]).mean("X")[0] == approx([s.mean("X") for s in states if s.stable][0])
     with pytest.raises(ml.ModelError, match=r"conserves.*P2"):
         ml.moment_equations(DIMERS, 2).close("normal").steady_states()
 
@@ -53,8 +54,8 @@ def test_steady_states_say_when_they_may_be_incomplete():
 def test_dimers_at_order_three():
     closed = ml.cumulant_equations(ml.Model(["2 P -> D @ P*(P-1)", "D -> 2 P @ D"]), 3).close("normal")
     (state,) = [state for state in closed.steady_states({"P": 10, "D": 0}) if state.stable]
-    assert state.mean("D") == pytest.approx(3.934055, abs=1e-6)
-    assert state.variance("D") == pytest.approx(closed.solve({"P": 10, "D": 0}, [50]).variance("D")[0])
+    assert state.mean("D") == approx(3.934055, abs=1e-6)
+    assert state.variance("D") == approx(closed.solve({"P": 10, "D": 0}, [50]).variance("D")[0])
 
 
 @pytest.mark.parametrize("name", ["normal", "lognormal", "gamma"])
@@ -69,7 +70,7 @@ def test_a_tally_leaves_the_others_their_steady_states(name):
 def test_the_telegraph_gene():
     model = ml.Model(["Off <-> On @ 0.25*Off, 0.15*On", "On -> On + M @ 15*On", "M -> 0 @ M"])
     (state,) = ml.moment_equations(model, 2).close("lognormal").steady_states({"Off": 1})
-    assert state.stable and (state.mean("M"), state.variance("M")) == pytest.approx((9.375, 47.0424107))
+    assert state.stable and (state.mean("M"), state.variance("M")) == approx((9.375, 47.0424107))
 
 
 def test_rates_in_time_have_no_steady_state():

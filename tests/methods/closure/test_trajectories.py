@@ -3,6 +3,7 @@ import pytest
 import sympy as sp
 from references import GENE, SIR, sis
 from scipy.integrate import solve_ivp
+from tolerances import approx
 
 import momentlab as ml
 
@@ -15,7 +16,7 @@ def test_linear_models_need_no_closure_even_from_zero(name):
     times, start = [0, 1, 3, 1e6], {"M": 0, "P": 0}
     closed, exact = ml.moment_equations(GENE, 3).close(name).solve(start, times), ml.transient(GENE, start, times)
     for powers in [{"P": 1}, {"M": 1, "P": 1}, {"M": 1, "P": 2}]:
-        assert closed.cumulant(**powers) == pytest.approx(exact.cumulant(**powers), rel=1e-7, abs=1e-9)
+        assert closed.cumulant(**powers) == approx(exact.cumulant(**powers), rel=1e-7, abs=1e-9)
 
 
 @pytest.mark.parametrize("derive", [ml.moment_equations, ml.cumulant_equations])
@@ -27,9 +28,7 @@ def test_what_is_solved_is_what_is_displayed(derive, name, model):
     start = [60, 20, *([3600, 1200, 400] if derive is ml.moment_equations else [0, 0, 0])]
     expected = solve_ivp(lambda t, y: slope(y), (0, 1), start, rtol=1e-11, atol=1e-11).y[3, -1]
     solved = closed.solve({"S": 60, "I": 20}, [1])
-    assert (solved.moment if derive is ml.moment_equations else solved.cumulant)(S=1, I=1) == pytest.approx(
-        expected, 1e-7
-    )
+    assert (solved.moment if derive is ml.moment_equations else solved.cumulant)(S=1, I=1) == approx(expected, 1e-7)
 
 
 @pytest.mark.parametrize("name", ["derivative-matching", "lognormal", "gamma"])
@@ -56,7 +55,7 @@ def test_a_failing_closure_warns_and_gives_nan_from_there(model, name, start, ca
 @pytest.mark.parametrize("name", ["normal", "derivative-matching"])
 def test_the_variance_keeps_its_digits_in_a_huge_population(name):
     solved = ml.moment_equations(sis(2, 10**8), 3).close(name).solve({"I": 4 * 10**7}, [0, 1, 1e6])
-    assert solved.variance("I")[-1] == pytest.approx(10**8 / 2 + 2, rel=1e-9)
+    assert solved.variance("I")[-1] == approx(10**8 / 2 + 2, rel=1e-9)
 
 
 @pytest.mark.parametrize("order", [2, 3])
@@ -67,9 +66,9 @@ def test_the_recovered_may_start_at_zero(name, order):
         return ml.moment_equations(model, order).close(name).solve({"S": 90, "I": 10}, [0.5, 2])
 
     counted, plain = solved("R"), solved("0")
-    assert counted.cumulant(S=1, I=1) == pytest.approx(plain.cumulant(S=1, I=1), 1e-8)
-    assert counted.mean("R") == pytest.approx(100 - plain.mean("S + I"), 1e-8)
-    assert counted.variance("R") == pytest.approx(plain.variance("S + I"), 1e-8)
+    assert counted.cumulant(S=1, I=1) == approx(plain.cumulant(S=1, I=1), 1e-8)
+    assert counted.mean("R") == approx(100 - plain.mean("S + I"), 1e-8)
+    assert counted.variance("R") == approx(plain.variance("S + I"), 1e-8)
 
 
 @pytest.mark.parametrize("name", ["derivative-matching", "lognormal", "gamma"])
@@ -77,8 +76,8 @@ def test_a_tally_that_no_law_fixes_is_close_to_the_master_equations(name):
     model = ml.Model(["I -> 2 I + C @ 2*I*(1 - I/200)", "I -> 0 @ I"])
     closed = ml.cumulant_equations(model, 2).close(name).solve({"I": 90}, [1])
     exact = ml.transient(model, {"I": 90, "C": 0}, [1])
-    assert closed.mean("C") == pytest.approx(exact.mean("C"), 1e-3)
-    assert closed.variance("C") == pytest.approx(exact.variance("C"), 0.02)
+    assert closed.mean("C") == approx(exact.mean("C"), 1e-3)
+    assert closed.variance("C") == approx(exact.variance("C"), 0.02)
 
 
 def test_a_tally_that_fails_does_not_stop_the_others():
@@ -89,7 +88,7 @@ def test_a_tally_that_fails_does_not_stop_the_others():
     with pytest.warns(ml.ClosureWarning, match="variance of C turns negative. Its values"):
         solved = ml.cumulant_equations(model, 2).close(rule).solve({"I": 20}, [5])
     plain = ml.cumulant_equations(sis(2, 50), 2).close("normal").solve({"I": 20}, [5])
-    assert np.isnan(solved.variance("C")) and solved.variance("I") == pytest.approx(plain.variance("I"))
+    assert np.isnan(solved.variance("C")) and solved.variance("I") == approx(plain.variance("I"))
 
 
 def test_only_the_species_that_is_divided_by_is_blamed():
@@ -97,7 +96,7 @@ def test_only_the_species_that_is_divided_by_is_blamed():
     closed = ml.moment_equations(seir, 2).close("lognormal")
     with pytest.raises(ml.ModelError, match="mean of E is 0. Start with E above 0"):
         closed.solve({"S": 80, "I": 15}, [1])
-    assert closed.solve({"S": 80, "E": 5, "I": 15}, [1]).mean("S + E + I + R") == pytest.approx(100)
+    assert closed.solve({"S": 80, "E": 5, "I": 15}, [1]).mean("S + E + I + R") == approx(100)
 
 
 @pytest.mark.parametrize("name, start", [("normal", 0), ("derivative-matching", 114)])
@@ -105,13 +104,13 @@ def test_a_hill_rate_with_negative_powers(name, start):
     """The second also has so much rounding in its slope that the steps stay short at rest."""
     model = ml.Model(["0 -> X @ 3*X^(-4)/(100^(-4) + X^(-4))", "X -> 0 @ 0.01*X"])
     solved = ml.cumulant_equations(model, 3).close(name).solve({"X": start}, [1e6])
-    assert solved.mean("X") == pytest.approx(113.5004036, 1e-6)
+    assert solved.mean("X") == approx(113.5004036, 1e-6)
 
 
 def poisson_source(rate, times):
     model = ml.Model([f"0 -> X @ {rate}"], time="t")
     solved = ml.moment_equations(model, 2).close("normal").solve({}, times)
-    assert solved.variance("X") == pytest.approx(solved.mean("X"))
+    assert solved.variance("X") == approx(solved.mean("X"))
     return solved.mean("X")
 
 
@@ -128,11 +127,11 @@ def poisson_source(rate, times):
     ],
 )
 def test_no_switch_or_pulse_is_stepped_over(rate, end, integral):
-    assert poisson_source(rate, [end]) == pytest.approx(integral, 1e-6)
+    assert poisson_source(rate, [end]) == approx(integral, 1e-6)
 
 
 def test_times_at_a_switch_and_at_the_start():
-    assert poisson_source("2 * (t >= 3)", [0, 3, 3, 4]) == pytest.approx([0, 0, 0, 2], abs=1e-9)
+    assert poisson_source("2 * (t >= 3)", [0, 3, 3, 4]) == approx([0, 0, 0, 2], abs=1e-9)
     assert poisson_source("2 * (t >= 3)", [0]) == 0
 
 
@@ -144,7 +143,7 @@ def test_seasonal_equations_are_solved_as_displayed_and_follow_their_formulas():
     rhs = ml.cumulant_equations(written, 2).close("gamma").rhs
     slope = sp.lambdify([written.clock, closed.variables], list(rhs.values()), dummify=True)
     expected = solve_ivp(slope, (0, 2.3), [30, 0], rtol=1e-11, atol=1e-11).y[1, -1]
-    assert closed.solve({"I": 30}, [2.3]).variance("I") == pytest.approx(expected, 1e-8)
+    assert closed.solve({"I": 30}, [2.3]).variance("I") == approx(expected, 1e-8)
 
 
 @pytest.mark.parametrize("rate", ["10*sin(t)", "X*cos(t)", "5 - 9*(t > 2)*(t < 2.001)"])
@@ -159,7 +158,7 @@ def test_a_rate_that_turns_negative_in_time_is_refused(rate):
 def test_a_negative_rate_matters_only_if_it_is_likely_to_be_met():
     model = ml.Model(["X -> 2 X @ 0.5*X*(1 - X/300.5)", "X -> 0 @ 0.4*X"])
     closed = ml.cumulant_equations(model, 3).close("normal")
-    assert closed.solve({"X": 20}, [1]).mean("X") == pytest.approx(ml.transient(model, {"X": 20}, [1]).mean("X"))
+    assert closed.solve({"X": 20}, [1]).mean("X") == approx(ml.transient(model, {"X": 20}, [1]).mean("X"))
     with pytest.raises(ml.ModelError, match="negative rate.*X = 301"):
         closed.solve({"X": 300}, [1])
 
@@ -170,4 +169,4 @@ def test_a_start_from_an_earlier_distribution():
     later = ml.moment_equations(GENE, 3).close("lognormal").solve(early, [0, 2])
     for powers in [{"P": 1}, {"M": 1, "P": 1}, {"M": 1, "P": 2}]:
         expected = [early.cumulant(**powers)[0], whole.cumulant(**powers)[0]]
-        assert later.cumulant(**powers) == pytest.approx(expected, 1e-7)
+        assert later.cumulant(**powers) == approx(expected, 1e-7)

@@ -2,6 +2,7 @@ import numba
 import numpy as np
 import pytest
 from references import sis
+from tolerances import approx
 
 import momentlab as ml
 from momentlab.core.numeric.form import NumericModel
@@ -30,15 +31,11 @@ def test_a_mode_with_a_narrow_basin_is_found():
     model = ml.Model(["0 -> X @ X * (2 + min(1, max(-1, (100 - X) * (700 - X) * (900 - X) / 1e7)))", "X -> 0 @ 2*X"])
     narrow = ml.Model([model.transitions[0].replace("/ 1e7", "* (1200 - X) * (5000 - X) / 1e13"), "X -> 0 @ 2*X"])
     found = attractors(narrow, Lattice(narrow), np.array([50]), Survival(narrow, "X"))
-    assert sorted(points[0, -1] for points in found) == pytest.approx([100, 900, 5000], rel=1e-3)
+    assert sorted(points[0, -1] for points in found) == approx([100, 900, 5000], rel=1e-3)
 
 
-def test_a_loop_compiles_where_no_cache_can_be_written(monkeypatch):
-    monkeypatch.setattr(numba.core.caching.CacheImpl, "_locator_classes", [])
-
-    def double(x):
-        return 2 * x
-
+def test_a_loop_compiles_where_no_cache_can_be_written():
+    double = eval("lambda x: 2 * x")  # it has no file, beside which a cache could go
     with pytest.raises(RuntimeError, match="no locator"):
         numba.njit(cache=True)(double)
     assert compiled()(double)(21) == 42

@@ -3,6 +3,7 @@ import pytest
 import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from tolerances import approx
 
 from momentlab.methods.common import roots
 from momentlab.methods.common.elimination import Elimination
@@ -15,7 +16,7 @@ def test_elimination_finds_every_real_root(c):
     first, second = y - c[0] * x**2 - c[1] * x, c[2] * y**2 + c[3] * x * y + c[4] * x + c[5]
     points = Elimination([sp.expand(first + y * second), sp.expand(second)], [x, y]).points()
     expected = set(sp.real_roots(second.subs(y, c[0] * x**2 + c[1] * x)))
-    assert sorted(float(point[0]) for point in points) == pytest.approx(sorted(map(float, expected)))
+    assert sorted(float(point[0]) for point in points) == approx(sorted(map(float, expected)))
 
 
 def test_elimination_splits_several_products_at_once():
@@ -42,5 +43,5 @@ def test_a_search_finds_both_branches_of_lamberts_function():
 def test_the_stability_of_an_oscillator(damping, verdict):
     x, v = sp.symbols("x v")
     values = roots.eigenvalues(roots.precise([v, -sp.sin(x) - damping * v], [x, v]), [roots.mp.zero] * 2)
-    assert np.sort_complex(values) == pytest.approx(np.sort_complex(np.roots([1, damping, 1])))
+    assert np.sort_complex(values) == approx(np.sort_complex(np.roots([1, damping, 1])))
     assert roots.stability(values) == verdict

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from references import ALLEE, chain_rates, sis, sis_by_shooting
+from tolerances import approx
 
 import momentlab as ml
 
@@ -13,15 +14,15 @@ import momentlab as ml
 def test_a_chain_is_right_to_nine_digits_in_every_regime(R0, N):
     cumulants, log10_time = sis_by_shooting(R0, N)
     q = ml.quasi_stationary(sis(R0, N), extinct="I")
-    assert [q.cumulant(I=k) for k in range(1, 8)] == pytest.approx(cumulants, rel=1e-9)
-    assert 10 ** (q.log10_extinction_time - log10_time) == pytest.approx(1, rel=1e-9)
+    assert [q.cumulant(I=k) for k in range(1, 8)] == approx(cumulants, rel=1e-9)
+    assert 10 ** (q.log10_extinction_time - log10_time) == approx(1, rel=1e-9)
 
 
 def test_high_cumulants_and_the_time_at_a_million():
     N = 10**6
     q, series = ml.quasi_stationary(sis(2, N), "I"), ml.asymptotics(sis(2, N), terms=12)
     for k in range(1, 8):
-        assert q.cumulant(I=k) == pytest.approx(float(series.cumulant(I=k).subs(sp.Symbol("N"), N)), rel=1e-9)
+        assert q.cumulant(I=k) == approx(float(series.cumulant(I=k).subs(sp.Symbol("N"), N)), rel=1e-9)
     # With extinction this rare, the time is the sum of the product form, which has a closed form in gamma functions.
     n = np.arange(N // 2 - 9000, N // 2 + 9000)
     steps = np.append(0, np.cumsum(np.log(2 * (1 - n[:-1] / N) * n[:-1] / n[1:])))
@@ -29,21 +30,21 @@ def test_high_cumulants_and_the_time_at_a_million():
         30
     )
     from_one = float(first) + math.log(np.exp(steps).sum())
-    assert q.log10_extinction_time * math.log(10) - from_one == pytest.approx(math.log(2), abs=1e-5)
+    assert q.log10_extinction_time * math.log(10) - from_one == approx(math.log(2), abs=1e-5)
 
 
 def test_unbounded_chains_have_their_closed_forms():
     linear = ml.quasi_stationary(ml.Model(["X -> 2X @ 0.9 * X", "X -> 0 @ X"]), "X")
-    assert [linear.mean("X"), linear.variance("X"), linear.log10_extinction_time] == pytest.approx([10, 90, 1], 1e-10)
+    assert [linear.mean("X"), linear.variance("X"), linear.log10_extinction_time] == approx([10, 90, 1], 1e-10)
     poisson = ml.stationary(ml.Model(["0 -> X @ 1e5", "X -> 0 @ X"]))
-    assert [poisson.cumulant(X=k) for k in range(1, 8)] == pytest.approx([1e5] * 7, 1e-9)
+    assert [poisson.cumulant(X=k) for k in range(1, 8)] == approx([1e5] * 7, 1e-9)
     coin = ml.stationary(ml.Model(["A -> B @ A", "B -> A @ B"]), {"A": 5000, "B": 0})
-    assert [coin.cumulant(A=3), coin.cumulant(A=3, B=1)] == pytest.approx([0, 5000 / 8], abs=1e-9)
+    assert [coin.cumulant(A=3), coin.cumulant(A=3, B=1)] == approx([0, 5000 / 8], abs=1e-9)
 
 
 def test_a_far_mode_behind_a_deep_valley_is_the_long_run():
     found = ml.quasi_stationary(ALLEE, "X", {"X": 1000})
-    assert [found.mean("X"), found.log10_extinction_time] == pytest.approx([1994.41694741, 91.9262838313], rel=1e-11)
+    assert [found.mean("X"), found.log10_extinction_time] == approx([1994.41694741, 91.9262838313], rel=1e-11)
 
 
 def with_modes(N, roots, steepness):
@@ -85,26 +86,26 @@ def test_random_chains_with_several_modes_match_high_precision(seed, N):
         rate = mpmath.mpf(10) ** -mpmath.mpf(log10_time)
         below, above = (pivots(birth, death, rate * (1 + side * 1e-9)) for side in (-1, 1))
         assert min(below) > 0 > min(above)
-        assert mean == pytest.approx(mean_by_elimination(birth, death, below), rel=1e-9)
+        assert mean == approx(mean_by_elimination(birth, death, below), rel=1e-9)
     if N <= 1000:  # the general method, which a bystander calls in, must agree
         both = ml.Model([*model.transitions, "On <-> Off @ On, Off"], {"N": N}, {"X": "N"})
         found = ml.quasi_stationary(both, "X", {"X": 1, "On": 1})
-        assert [found.mean("X"), found.log10_extinction_time] == pytest.approx([mean, log10_time], rel=1e-7)
+        assert [found.mean("X"), found.log10_extinction_time] == approx([mean, log10_time], rel=1e-7)
 
 
 def test_the_slowest_state_may_be_high_on_a_falling_chain():
     model = ml.Model(["X -> 0 @ X * (1 - 0.999 * (X == 300))"])
-    assert ml.quasi_stationary(model, "X", {"X": 400}).log10_extinction_time == pytest.approx(-math.log10(0.3))
+    assert ml.quasi_stationary(model, "X", {"X": 400}).log10_extinction_time == approx(-math.log10(0.3))
 
 
 def test_schlogls_two_modes_have_their_weights():
     model = ml.Model(["2 X <-> 3 X @ 0.015*X*(X-1), X*(X-1)*(X-2)/60000", "0 <-> X @ 200, 3.5*X"])
-    assert ml.stationary(model).mean("X") == pytest.approx(454.86, abs=0.005)
+    assert ml.stationary(model).mean("X") == approx(454.86, abs=0.005)
 
 
 def test_a_tail_that_is_a_power_law():
     """Here p(n) / p(n - 1) = (n + 1) / (n + 7), so the mean is 2/4, and the fifth moment is infinite."""
     found = ml.stationary(ml.Model(["0 -> X @ X + 2", "X -> 0 @ (X + 7) * (X > 0)"]))
-    assert found.mean("X") == pytest.approx(0.5, rel=1e-7)
+    assert found.mean("X") == approx(0.5, rel=1e-7)
     with pytest.warns(ml.AccuracyWarning, match="may be infinite"):
         found.moment(X=5)

@@ -2,6 +2,7 @@ import re
 
 import pytest
 from references import ALLEE, EPIDEMIC, GENE, MORAN, SIR, sis
+from tolerances import approx
 
 import momentlab as ml
 
@@ -44,7 +45,7 @@ def advice(call, keyword):
 def test_several_ends_point_to_a_first_passage_that_works(model, start, ends):
     message, until = advice(lambda: ml.stationary(model, start), "until")
     assert f" {ends} separate sets" in message and "die out" not in message
-    assert ml.first_passage(model, start, until).probability == pytest.approx(1)
+    assert ml.first_passage(model, start, until).probability == approx(1)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +56,7 @@ def test_the_advice_on_dying_out_works(model, start):
     _, extinct = advice(lambda: ml.stationary(model, start), "extinct")
     _, until = advice(lambda: ml.stationary(model, start), "until")
     assert ml.quasi_stationary(model, extinct, start).mean(extinct) >= 1
-    assert ml.first_passage(model, start, until).probability == pytest.approx(1)
+    assert ml.first_passage(model, start, until).probability == approx(1)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +87,7 @@ def test_the_long_run_of_changing_rates_is_refused():
         with pytest.raises(ml.ModelError, match="depend on the time t"):
             call()
     flat = ml.Model(["0 -> X @ 2 + a * sin(t)", "X -> 0 @ X"], {"a": 0}, time="t")
-    assert ml.stationary(flat).mean("X") == pytest.approx(2)
+    assert ml.stationary(flat).mean("X") == approx(2)
 
 
 def test_a_limit_that_hangs_on_ever_farther_states_is_not_given_a_value():

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.integrate import quad
+from tolerances import approx
 
 import momentlab as ml
 
@@ -18,11 +19,9 @@ def forest(gamma=0.2, delta=0.2, m=1, birth="x * exp(-gamma * x)"):
 @given(st.floats(0.02, 0.5), st.floats(0.02, 0.55))
 def test_closed_forms(gamma, delta):
     z = math.exp(-gamma)
-    assert forest(gamma, delta).mean_field() == pytest.approx(-math.log(delta) / gamma)
-    assert forest(gamma, delta, birth="x / (1 + gamma * x)").mean_field() == pytest.approx(
-        (1 - delta) / (gamma * delta)
-    )
-    assert forest(gamma, delta).exact_mean() == pytest.approx((math.sqrt(z / delta) - 1) / (1 - z))
+    assert forest(gamma, delta).mean_field() == approx(-math.log(delta) / gamma)
+    assert forest(gamma, delta, birth="x / (1 + gamma * x)").mean_field() == approx((1 - delta) / (gamma * delta))
+    assert forest(gamma, delta).exact_mean() == approx((math.sqrt(z / delta) - 1) / (1 - z))
 
 
 def test_extinction():
@@ -38,9 +37,9 @@ def test_the_embedding_is_its_own_integral():
         path = model.embedding_path([t], u0=2)
         return model.birth(path.v[0]) * math.exp(-0.2 * (t + 1 / model.birth(path.u[0])))
 
-    assert model.embedding(u0=2) == pytest.approx(quad(integrand, 0, 120, epsrel=1e-7)[0], 1e-6)
+    assert model.embedding(u0=2) == approx(quad(integrand, 0, 120, epsrel=1e-7)[0], 1e-6)
     constant = ml.PatchModel("3", disturbance=0.5)  # the wait is then 1/3 throughout
-    assert constant.embedding() == pytest.approx(3 / 0.5 * math.exp(-0.5 / 3), 1e-8)
+    assert constant.embedding() == approx(3 / 0.5 * math.exp(-0.5 / 3), 1e-8)
 
 
 @pytest.mark.parametrize("m", [1, 0.4])
@@ -82,7 +81,7 @@ def test_a_seed_gives_the_counts_of_version_0_1():
 
 def test_the_embedding_waits_for_a_slow_integral():
     model = ml.PatchModel("x", disturbance=1.1)  # the integrand falls as exp(-0.1 t)
-    assert model.embedding() == pytest.approx(model.embedding_path([500]).u[0], 1e-7)
+    assert model.embedding() == approx(model.embedding_path([500]).u[0], 1e-7)
 
 
 def test_a_threshold_is_a_warning():
@@ -91,11 +90,11 @@ def test_a_threshold_is_a_warning():
 
 
 def test_the_mean_field_stops_at_the_first_of_two_close_roots():
-    assert ml.PatchModel("x * (0.5 + (x - 10) * (x - 10.5) / 100)", disturbance=0.5).mean_field() == pytest.approx(10)
+    assert ml.PatchModel("x * (0.5 + (x - 10) * (x - 10.5) / 100)", disturbance=0.5).mean_field() == approx(10)
 
 
 def test_a_rate_with_a_logarithm_gives_no_numpy_warning():
-    assert ml.PatchModel("x * log(1 + 9 / x)", disturbance=0.2).birth([0, 1]) == pytest.approx([0, math.log(10)])
+    assert ml.PatchModel("x * log(1 + 9 / x)", disturbance=0.2).birth([0, 1]) == approx([0, math.log(10)])
 
 
 def test_results_draw_themselves_and_make_tables():
@@ -103,8 +102,8 @@ def test_results_draw_themselves_and_make_tables():
     path = forest().embedding_path([0, 5, 100])
     ax = path.plot(sample.plot())
     assert [line.get_label() for line in ax.lines] == ["simulation", "embedding"]
-    assert [line.get_ydata()[-1] for line in ax.lines] == pytest.approx([sample.mean, path.u[-1]])
-    assert sample.to_pandas().iloc[-1].tolist() == pytest.approx([100, sample.mean, sample.standard_error])
+    assert [line.get_ydata()[-1] for line in ax.lines] == approx([sample.mean, path.u[-1]])
+    assert sample.to_pandas().iloc[-1].tolist() == approx([100, sample.mean, sample.standard_error])
     assert path.to_pandas().iloc[0].to_dict() == {"time": 0, "u": 1, "integral": 0, "v": 1}
     plt.close(ax.figure)
 
@@ -112,7 +111,7 @@ def test_results_draw_themselves_and_make_tables():
 def test_the_display_spells_names_and_formulas():
     model = ml.PatchModel("x * exp(-local * x)", {"local": "1 / K", "K": 5}, disturbance=0.2)
     assert r"\mathrm{local} = \frac{1}{K}" in model._repr_latex_()
-    assert model.exact_mean() == pytest.approx(forest().exact_mean())
+    assert model.exact_mean() == approx(forest().exact_mean())
 
 
 @pytest.mark.parametrize(

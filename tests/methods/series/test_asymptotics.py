@@ -4,6 +4,7 @@ import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from references import DIMERS, SIR, SIS, sis
+from tolerances import approx
 
 import momentlab as ml
 
@@ -41,17 +42,15 @@ def test_the_error_is_the_first_term_left_out(model, species, extinct):
     short, long = ml.asymptotics(model, terms=3), ml.asymptotics(model, terms=4)
     for k in (1, 2, 3):
         error = exact.cumulant(**{species: k}) - float(short.cumulant(**{species: k}).subs(N, 1000))
-        assert error * 1000 ** (3 - k) == pytest.approx(
-            float(long.coefficients(**{species: k})[-1]), rel=0.05, abs=1e-3
-        )
+        assert error * 1000 ** (3 - k) == approx(float(long.coefficients(**{species: k})[-1]), rel=0.05, abs=1e-3)
 
 
 def test_two_species_against_the_master_equation():
     model = SIR.with_parameters(R0=4, alpha=1.5, N=300)
     exact, series = ml.quasi_stationary(model, "I"), ml.asymptotics(model, terms=7)
     for powers, tolerance in [({"I": 1}, 1e-10), ({"S": 1, "I": 1}, 1e-7), ({"S": 2, "I": 1}, 1e-5)]:
-        assert float(series.cumulant(**powers).subs(N, 300)) == pytest.approx(exact.cumulant(**powers), tolerance)
-    assert float(series.moment(S=1, I=2).subs(N, 300)) == pytest.approx(exact.moment(S=1, I=2), 1e-9)
+        assert float(series.cumulant(**powers).subs(N, 300)) == approx(exact.cumulant(**powers), tolerance)
+    assert float(series.moment(S=1, I=2).subs(N, 300)) == approx(exact.moment(S=1, I=2), 1e-9)
 
 
 @given(st.fractions("11/10", 9, max_denominator=20), st.fractions(1, 9, max_denominator=20))
@@ -71,13 +70,13 @@ def test_formulas_agree_with_values_put_in_first(R0, alpha):
 )
 def test_formulas_with_an_irrational_fixed_point(transitions, values):
     formulas, numbers = (ml.asymptotics(ml.Model(transitions, given)).coefficients(X=1) for given in ({}, values))
-    assert [float(formula.subs(values)) for formula in formulas] == pytest.approx(list(map(float, numbers)), 1e-12)
+    assert [float(formula.subs(values)) for formula in formulas] == approx(list(map(float, numbers)), 1e-12)
 
 
 def test_conservation_laws():
     start = {"P": 40, "P2": 0}
     series, exact = ml.asymptotics(DIMERS, terms=6, initial=start), ml.stationary(DIMERS, start)
-    assert float(series.cumulant(P=1, P2=1).subs(N, 40)) == pytest.approx(exact.cumulant(P=1, P2=1), 1e-7)
+    assert float(series.cumulant(P=1, P2=1).subs(N, 40)) == approx(exact.cumulant(P=1, P2=1), 1e-7)
     pair = ml.Model(["S + I -> 2 I @ 2*S*I/N", "I -> S @ I"])
     assert ml.asymptotics(pair, initial={"S": "N - 1", "I": 1}).mean("S") == N / 2 + 1 + 6 / N
     with pytest.raises(ml.ModelError, match="conserves I \\+ S"):
@@ -155,12 +154,12 @@ def test_one_gene_stays_one_gene(k):
 def test_many_telegraph_genes():
     model = ml.Model(["Off <-> On @ 0.25*Off, 0.15*On", "On -> On + M @ 15*On", "M -> 0 @ M"])
     series = ml.asymptotics(model, initial={"Off": "N"})
-    assert float(series.variance("M") / N) == pytest.approx(47.0424107)
+    assert float(series.variance("M") / N) == approx(47.0424107)
 
 
 def test_a_hill_rate_with_negative_powers():
     model = ml.Model(["0 -> X @ 0.03*N*X^(-4)/(N^(-4) + X^(-4))", "X -> 0 @ 0.01*X"])
-    assert float(ml.asymptotics(model, terms=5).mean("X").subs(N, 100)) == pytest.approx(113.5004036, abs=1e-7)
+    assert float(ml.asymptotics(model, terms=5).mean("X").subs(N, 100)) == approx(113.5004036, abs=1e-7)
 
 
 @pytest.mark.parametrize("values", [{"b": "2/N", "N": 100}, {"b": "R0/N", "R0": 2, "N": "10*V", "V": 7}])

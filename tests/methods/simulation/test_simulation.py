@@ -1,5 +1,4 @@
 import _thread
-import signal
 import threading
 import zlib
 
@@ -8,6 +7,8 @@ import numpy as np
 import pytest
 from references import DIMERS, GENE, SIR, sis
 from scipy import stats
+from tolerances import approx
+from tqdm import tqdm
 
 import momentlab as ml
 from momentlab.methods.common import random
@@ -57,14 +58,14 @@ def test_runs_are_drawn_from_the_exact_distribution(model, start, extinct):
         pooled = [np.append(x[common], x[~common].sum() + 1e-9) for x in (observed, p * sample.survivors[k])]
         assert stats.chisquare(*pooled).pvalue > 1e-3
     assert abs(sample.variance(name) - exact.variance(name)).max() < 4 * sample.standard_error(**{name: 2}).max()
-    assert sample.survival == pytest.approx(exact.survival, abs=0.005)
+    assert sample.survival == approx(exact.survival, abs=0.005)
 
 
 def test_standard_errors_match_the_scatter_between_seeds():
     samples = [ml.simulate(GENE, {"M": 2, "P": 0}, [1], 500, seed, threads=1) for seed in range(150)]
     for powers in [{"P": 1}, {"P": 2}, {"M": 1, "P": 1}]:
         scatter = np.std([sample.cumulant(**powers) for sample in samples])
-        assert np.mean([sample.standard_error(**powers) for sample in samples]) == pytest.approx(scatter, rel=0.2)
+        assert np.mean([sample.standard_error(**powers) for sample in samples]) == approx(scatter, rel=0.2)
 
 
 def test_a_seed_gives_one_result_on_any_number_of_threads():
@@ -103,7 +104,7 @@ def test_sums_of_species():
     sample = ml.simulate(DIMERS, {"P": 40}, [0.5, 2], 300, seed=1)
     assert (sample.counts("P + 2*P2") == 40).all() and (sample.standard_error("P + 2*P2") == 0).all()
     total = sample.counts("P") + sample.counts("P2")
-    assert sample.standard_error("P + P2") == pytest.approx(stats.sem(total))
+    assert sample.standard_error("P + P2") == approx(stats.sem(total))
 
 
 def test_a_start_from_an_earlier_simulation_takes_its_survivors():
@@ -128,7 +129,7 @@ def test_new_values_need_no_new_compilation():
     for runs in (2, 50):
         ml.simulate(sis(2, 50), {"I": 5}, [1], runs, threads=1)
     compilations = kernels.compile_kernel.cache_info().misses
-    assert ml.simulate(sis(4, 1000), {"I": 700}, [9], 50, 1).mean("I") == pytest.approx(750, 0.02)
+    assert ml.simulate(sis(4, 1000), {"I": 700}, [9], 50, 1).mean("I") == approx(750, 0.02)
     assert kernels.compile_kernel.cache_info().misses == compilations
 
 
@@ -190,13 +191,14 @@ def test_a_total_rate_of_minus_zero_ends_a_run(runs):
 
 
 @pytest.mark.parametrize("patches", [False, True])
-def test_ctrl_c_stops_the_threads(patches):
+def test_ctrl_c_stops_the_threads(patches, monkeypatch):
     forest = ml.PatchModel("x / (1 + x)", disturbance=0.1)
-    ml.simulate(sis(2, 400), {"I": 200}, [1], 2)  # compile first
-    forest.simulate(t_end=1)
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
-    threading.Timer(0.5, _thread.interrupt_main).start()
+
+    def press_ctrl_c(bar, _):
+        if bar.total:  # so the runs are under way, and are no longer being compiled
+            _thread.interrupt_main()
+
+    monkeypatch.setattr(tqdm, "update", press_ctrl_c)
     with pytest.raises(KeyboardInterrupt):
         forest.simulate(runs=2, t_end=1e9) if patches else ml.simulate(sis(2, 400), {"I": 200}, [1e7], 2)
-    signal.signal(signal.SIGINT, before)
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("ThreadPoolExecutor")]

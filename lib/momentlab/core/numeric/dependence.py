@@ -62,6 +62,6 @@ def without_tallies(model: Model, kept: Iterable[str] = ()) -> Model:
 def no_long_run(tally: str) -> ModelError:
     """The refusal of a question about a species that `without_tallies` left out."""
     return ModelError(
-        f"{tally} only counts events, since it is in no rate, so it has no long run of its own. For its value at a "
+        f"{tally} is in no rate, so {tally} only counts events, and has no long run of its own. For its value at a "
         "given time, use transient, simulate or a closure's solve."
     )

@@ -39,8 +39,8 @@ class Piece:
 
     @property
     def interior(self) -> tuple[float, float]:
-        margin = min(SWITCH_MARGIN * self.end, (self.end - self.start) / 2)
-        return self.start + margin, self.end - margin
+        first = self.start + SWITCH_MARGIN * max(self.start, SWITCH_MARGIN * self.end)  # above 0, even from 0
+        return min(first, self.middle), max(self.end * (1 - SWITCH_MARGIN), self.middle)
 
     def inside(self, time: float) -> float:
         """The time at which to evaluate the rates, so that at either end they are still this piece's."""
@@ -75,8 +75,18 @@ def pieces(formulas: Sequence[sp.Expr], clock: sp.Symbol | None, end: float) -> 
         rough = [span for span, calm in zip(spans, _is_calm(table, allowed)) if not calm and not is_sliver(*span)]
         if not rough:
             break
+        for start, stop in [span for span in rough if np.isinf(spans[span]).any()][-1:]:
+            moment = start + (stop - start) / np.pi  # not a round number, at which a rate may well have a pole
+            if not _is_calm(bounds(moment, moment), np.full(len(parts), OVERFLOW)):
+                raise TooLarge(
+                    f"A rate has no finite value near {clock} = {moment:.4g}. If exp overflows there, as it can in "
+                    "exp(t) / (1 + exp(t)), write it with the other sign."
+                )
         if len(spans) + len(rough) > limits.PIECES:
-            raise _too_many_pieces(clock, end, [span for span in rough if np.isinf(spans[span]).any()])
+            raise TooLarge(
+                f"The rates change too often before {clock} = {end:g} to be followed in {limits.PIECES:,} pieces "
+                "of time. Ask for an earlier end."
+            )
         for start, stop in rough:
             del spans[start, stop]
             middle = (start + stop) / 2
@@ -104,18 +114,6 @@ def _is_calm(bounds: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     low, high = bounds[..., 0], bounds[..., 1]
     with np.errstate(invalid="ignore"):  # other infinite bounds are not calm
         return ((high - low <= allowed) | (low >= OVERFLOW) | (high <= -OVERFLOW)).all(axis=-1)
-
-
-def _too_many_pieces(clock: sp.Symbol | None, end: float, unbounded: list[tuple[float, float]]) -> TooLarge:
-    if len(unbounded) > limits.PIECES / 4:
-        return TooLarge(
-            f"A rate has no finite bound from {clock} = {min(unbounded)[0]:.4g}. If exp overflows there, as in "
-            "exp(t) / (1 + exp(t)), write it with the other sign."
-        )
-    return TooLarge(
-        f"The rates change too often before {clock} = {end:g} to be followed in {limits.PIECES:,} pieces of time. "
-        "Ask for an earlier end."
-    )
 
 
 def _outermost(formulas: Sequence[sp.Expr], clock: sp.Symbol | None) -> list[sp.Expr]:

@@ -40,6 +40,8 @@ class Model:
 
     Attributes
     ----------
+    symbols : tuple of sympy.Symbol
+        The species, as they stand in `rates`.
     species : tuple of str
         In the order of their first appearance.
     transitions : tuple of str

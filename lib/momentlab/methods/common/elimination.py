@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import flint
-import mpmath
 import sympy as sp
 
 from momentlab.core.moments.field import Field, Polynomial, generators
@@ -182,10 +181,15 @@ def _real_roots(poly: Polynomial, v: int, point: Point) -> list[Any]:
     if len(coefficients) == 2:
         return [-coefficients[0] / coefficients[1]]
     # Binary fractions are exact rationals, whose roots FLINT isolates with certainty.
-    exact = flint.fmpq_poly([flint.fmpq(*mpmath.libmp.to_rational(c._mpf_)) for c in coefficients])
+    exact = flint.fmpq_poly([_rational(coefficient) for coefficient in coefficients])
     with flint.ctx.workprec(mp.prec):
         parts = [(_midpoint(root.real), _midpoint(root.imag)) for root, _ in exact.complex_roots()]
     return [real for real, imaginary in parts if abs(imaginary) <= IMAGINARY * abs(real)]
+
+
+def _rational(number: Any) -> Any:
+    mantissa, exponent = mp.frexp(number)
+    return int(mp.ldexp(mantissa, mp.prec)) * flint.fmpq(2) ** (exponent - mp.prec)
 
 
 def _midpoint(interval: Any) -> Any:

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 from scipy.integrate import LSODA
 
+from momentlab import limits
 from momentlab.core.numeric.form import NumericModel, numeric_form
 from momentlab.core.numeric.structure import Lattice, Survival, largest_counts
 from momentlab.core.symbolic.model import Model
@@ -14,7 +15,7 @@ from momentlab.errors import Unbounded
 from .explosion import LARGE_COUNT, check_explosion
 
 FOR_EVER = 1e15  # events, by which any path has settled
-RUNAWAY = 1e12  # a count that no model means to reach
+RUNAWAY = float(limits.COUNT)  # a count that stands for any that grows without bound
 PATH_STEPS = 600  # a path that needs more is going round a cycle, and half of them show its extent
 AT_REST = 1e-3  # relative movement in a path's last steps, below which it has settled
 NUDGE = 1e-3  # of a count, for a derivative by differences
@@ -39,20 +40,18 @@ def _rates(numeric: NumericModel, counts: np.ndarray) -> np.ndarray:
 
 def path(model: Model, start: np.ndarray, end: float = math.inf) -> np.ndarray:
     """Counts, shaped (species, n), along the solution up to the time `end`. One that runs away is refused."""
-    points = _solution(model, start, end)
+    points = solution(model, start, end)
     if points[:, -1].max() >= RUNAWAY > start.max():
         check_explosion(numeric_form(model), points[:, -1])
         raise Unbounded(f"{model.species[points[:, -1].argmax()]} grows without bound in the deterministic model.")
     return points
 
 
-def runs_away(model: Model, start: np.ndarray) -> bool:
-    """Whether some count grows without bound, if only in proportion to the time."""
-    return bool(_solution(model, start)[:, -1].max() >= RUNAWAY)
+def solution(model: Model, start: np.ndarray, end: float = math.inf) -> np.ndarray:
+    """The same, where a count that grows without bound, however slowly, ends at RUNAWAY.
 
-
-def _solution(model: Model, start: np.ndarray, end: float = math.inf) -> np.ndarray:
-    """Time is counted in events, at the pace of the start, so that nothing depends on the user's unit of time."""
+    Time is counted in events, at the pace of the start, so that nothing depends on the user's unit of time.
+    """
     numeric = numeric_form(model)
     pace = _rates(numeric, np.column_stack([start, start + 1.0])).sum(axis=0).max() or 1.0
     jumps = numeric.jumps.T / pace
@@ -92,7 +91,7 @@ def attractors(model: Model, lattice: Lattice, start: np.ndarray, survival: Surv
         if _has_settled(points):
             ends.append(points[:, -1:])
     for other in _bare_starts(numeric, lattice, start, room).T:
-        points = _solution(model, other)  # one that runs away may lack a species that is conditioned on
+        points = solution(model, other)  # one that runs away may lack a species that is conditioned on
         if _has_settled(points) and points.max() < RUNAWAY:
             ends.append(points[:, -1:])
     ends += [point[:, None] for point in _fixed_points(numeric, lattice, start, room).T]

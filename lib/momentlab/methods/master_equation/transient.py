@@ -146,9 +146,9 @@ def _given_survival(
         return [mode for mode in modes() if p[is_near(states, mode, deviations=2)].sum() < POPULATED]
 
     def log_chance(now: Snapshot) -> float:
-        # With no mode in waiting, no state outlasts the others by much, so each step's loss stays in proportion.
-        # That is relied on only where following the survivors' whole ancestry would be very dear.
-        is_dear = now.log_survival < FAINTEST or (now.took_long_steps and len(now.vector.probabilities) > FEW_STATES)
+        # With no mode in waiting, hardly a state outlasts the others by much, so each step's loss stays in
+        # proportion. That is relied on only where following the survivors' whole ancestry would be very dear.
+        is_dear = now.most_states > FEW_STATES and (now.took_long_steps or now.log_survival < FAINTEST)
         return 0.0 if is_dear and not overlooked(now) else now.log_survival
 
     with progress("solving", 1) as bar:

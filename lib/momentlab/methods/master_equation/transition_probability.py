@@ -1,6 +1,7 @@
 """The chance of going from one state to another in a given time, to many digits however small it is."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +11,20 @@ from momentlab.core.numeric.form import NumericModel
 from momentlab.core.numeric.schedule import Piece
 from momentlab.core.numeric.starts import ProbabilityVector
 from momentlab.errors import ModelError
+from momentlab.methods.projection.states.growth import Trial, settle
 from momentlab.methods.projection.states.space import Process
+from momentlab.methods.projection.states.window import Window
 from momentlab.methods.projection.steps.evolution import Snapshot, follow
 
-STEP_TOLERANCE = 1e-10  # relative, so that a log-likelihood is smooth enough for derivatives by differences
+STEP_TOLERANCE = 1e-9  # relative, so that a log-likelihood is smooth enough for derivatives by differences
 USUAL_CHANCE = 1e-8  # a step that the model explains at all is seldom rarer, so one pass is usually enough
+DETOUR_STATES = 10_000  # round a step, beyond which no way to make it is likely to be found
 SMALLEST_SHARE = 1e-303  # of the runs that could still arrive: a float keeps too few digits of less
 
 
 class Chance(NamedTuple):
     log: float
-    impossible_rates: float  # the chance of being, at the end, where a negative rate was taken as 0
+    impossible_rates: float  # about the chance of being where a negative rate was taken as 0
 
 
 def transition_probability(numeric: NumericModel, before: np.ndarray, after: np.ndarray, pieces: list[Piece]) -> Chance:
@@ -28,8 +32,7 @@ def transition_probability(numeric: NumericModel, before: np.ndarray, after: np.
 
     A refusal is a clause, to follow a name for the step.
     """
-    # A run is killed once it cannot arrive, which saves states. It also keeps such runs from outweighing the
-    # others by more than the range of a float.
+    # A run is killed once it surely cannot arrive, or such runs could outweigh the others by more than a float's range.
     lowest = np.where(numeric.jumps.max(axis=0) <= 0, after, 0)
     highest = np.where(numeric.jumps.min(axis=0) >= 0, after, limits.COUNT)
 
@@ -38,7 +41,7 @@ def transition_probability(numeric: NumericModel, before: np.ndarray, after: np.
 
     def may_arrive(states: np.ndarray) -> np.ndarray:
         can_move = numeric.varies_in_time or (numeric.rates(states) > 0).any(axis=0)
-        return (can_move | is_after(states)) & ((lowest[:, None] <= states) & (states <= highest[:, None])).all(axis=0)
+        return (can_move | is_after(states)) & Window(lowest, highest).holds(states)
 
     def share(now: Snapshot) -> float:
         return float(now.vector.probabilities[is_after(now.vector.states)].sum())
@@ -46,17 +49,29 @@ def transition_probability(numeric: NumericModel, before: np.ndarray, after: np.
     def log_chance(now: Snapshot) -> float:
         return now.log_survival + math.log(share(now)) if share(now) else -math.inf
 
-    process = Process(numeric, before[:, None], may_arrive, limits.STATES, (lowest, highest), skips_impossible=True)
-    free = after[process.free]
-    is_on_lattice = (process.lattice.nearest(before, free[:, None])[:, 0] == after).all()
-    if not (is_on_lattice and may_arrive(before[:, None])[0] and (free <= process.bounds.high).all()):
+    process = Process(numeric, before[:, None], may_arrive, skips_impossible=True)
+    free = process.free
+    is_on_lattice = (process.lattice.nearest(before, after[free, None])[:, 0] == after).all()
+    if not (is_on_lattice and may_arrive(before[:, None])[0] and process.bounds.holds(after[free, None])[0]):
         raise ModelError("is impossible: no run of the model's jumps makes it.")
 
-    end = pieces[-1].end
-    start = ProbabilityVector.at(before)
-    (now,) = follow(process, start, np.array([end]), STEP_TOLERANCE, log_chance, math.log(USUAL_CHANCE), pieces)
-    if share(now) < SMALLEST_SHARE and not now.resolves(log_chance(now), STEP_TOLERANCE):
-        raise ModelError("is impossible at these rates, or too unlikely for its chance to be found.")
+    # Runs that stray far from both ends are not followed further. A growing population may have little else.
+    def solve(window: Window) -> Trial:
+        near = replace(process, active=window.within(Window(lowest[free], highest[free])))
+        start, end = ProbabilityVector.at(before), np.array([pieces[-1].end])
+        (now,) = follow(near, start, end, STEP_TOLERANCE / 10, log_chance, math.log(USUAL_CHANCE), pieces)
+        states, p = now.vector
+        strayed = window.faces_passed(states[free])[:-1] @ p
+        leaks = np.append(strayed / np.maximum(strayed, share(now) or 1e-300), 0)
+        may_agree = share(now) > 0 or window.volume > DETOUR_STATES
+        return Trial(now, len(p), leaks, log_chance(now) if may_agree else math.nan)
+
+    ends = np.column_stack([before, after])[free]
+    # The margin is twelve Poisson standard deviations, which hardly any run of a stable population passes.
+    margin = abs(after - before)[free].sum() + 12 * np.sqrt(ends.max(axis=1) + 4 * process.reach**2)
+    now = settle(Window.holding(ends, margin[:, None]), solve, STEP_TOLERANCE, process.max_states)
+    if share(now) < SMALLEST_SHARE:
+        raise ModelError("is impossible at these rates, or needs a long detour, or is too unlikely for a float.")
     states, p = now.vector
-    is_faulty = numeric.faults(states, numeric.rates(states, pieces[-1].inside(end))).any(axis=0)
-    return Chance(log_chance(now), float(p[is_faulty].sum()) * math.exp(now.log_survival))
+    faulty = [p @ numeric.faults(states, numeric.rates(states, piece.middle)).any(axis=0) for piece in pieces]
+    return Chance(log_chance(now), float(max(faulty)) * math.exp(now.log_survival))

@@ -10,7 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba import int64, uint64
-from numba.cpython.unsafe.numbers import leading_zeros
+from numba.extending import intrinsic
 
 from momentlab import limits
 from momentlab.methods.common import random
@@ -257,7 +257,13 @@ def store(words: Any, lane: Any, state: random.State) -> None:
     words[0, lane], words[1, lane], words[2, lane], words[3, lane] = state
 
 
-@compiled()
-def _highest(flags: Any) -> Any:
-    """The place of the highest bit that is set."""
-    return uint64(WIDTH - 1) - leading_zeros(flags)
+@intrinsic
+def _highest(typing_context: Any, flags: Any) -> Any:
+    """The place of the highest bit that is set, by the processor's count of leading zeros."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (word,) = arguments
+        is_never_zero = type(word.type)(1)(True)  # a constant of one bit
+        return builder.sub(word.type(WIDTH - 1), builder.ctlz(word, is_never_zero))
+
+    return uint64(uint64), generate

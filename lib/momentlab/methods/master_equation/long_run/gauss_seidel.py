@@ -1,8 +1,9 @@
 """The slowest mode where the states are too many across to factor, as in three species.
 
-The mode q solves (diag(leaving) - moves) q = decay q, with decay = exits @ q. Gauss-Seidel sweeps converge on it from
-any positive start, with no subtraction, but slowly. So Newton's method hurries them on. Its linear system is solved by
-BiCGSTAB (van der Vorst, 1992), with one such sweep as the preconditioner.
+With M = diag(leaving) - moves, the mode solves M q = decay q, where decay = exits @ q. A step of inverse iteration
+solves M (q + d) = (exits @ (q + d)) q for the correction d. In that form it is well conditioned, however small the
+decay. It is solved by BiCGSTAB (van der Vorst, 1992), with a symmetric Gauss-Seidel sweep as the preconditioner. That
+leaves rounding error in the far tails, which more sweeps remove, since they have no subtraction.
 """
 
 from functools import partial
@@ -15,9 +16,8 @@ from momentlab.core.work import side_by_side
 from momentlab.methods.common.compiling import compiled
 from momentlab.methods.projection.states.generator import Generator
 
-SMOOTHING_SWEEPS = 10  # after each of Newton's steps, which leaves rounding error in the far tails
-NEWTON_TOLERANCE = 1e-7  # by which a step reduces the residual: two then reach rounding
-NEWTON_ITERATIONS = 300  # of BiCGSTAB. It needs about as many as the window has states along a side.
+SMOOTHING_SWEEPS = 10  # after each correction
+BICGSTAB_ITERATIONS = 300  # it needs about as many as the window has states along a side
 
 
 class GaussSeidel:
@@ -31,30 +31,28 @@ class GaussSeidel:
         return np.transpose(side_by_side(*(partial(self._improved, q.copy()) for q in vectors.T)))
 
     def _improved(self, q: np.ndarray) -> np.ndarray:
-        q = min(q, self._newton(q), key=lambda trial: abs(self._residual(trial)).sum())
+        q = self._corrected(q)
         for _ in range(SMOOTHING_SWEEPS):
             q = self._sweep((self._generator.exits @ q) * q, q)
             q /= q.sum()
         return q
 
-    def _residual(self, q: np.ndarray) -> np.ndarray:
-        return self._moves @ q - (self._generator.leaving - self._generator.exits @ q) * q
-
-    def _newton(self, q: np.ndarray) -> np.ndarray:
+    def _corrected(self, q: np.ndarray) -> np.ndarray:
         exits, leaving = self._generator.exits, self._generator.leaving
-        residual = self._residual(q)
+        residual = self._moves @ q - (leaving - exits @ q) * q
         size = np.linalg.norm(residual)
         rounding = 1e-15 * np.linalg.norm(leaving * q)  # what floats leave of a residual that is 0
         if size <= rounding:
             return q
-        diagonal = leaving - exits @ q
         shape = self._moves.shape
-        jacobian = LinearOperator(shape, lambda d: diagonal * d - self._moves @ d - (exits @ d) * q, dtype=float)
+        matrix = LinearOperator(shape, lambda d: leaving * d - self._moves @ d - (exits @ d) * q, dtype=float)
         sweep = LinearOperator(shape, lambda right: self._sweep(right, np.zeros(len(q))), dtype=float)
-        enough = max(NEWTON_TOLERANCE, rounding / size / 2)
-        step, _ = bicgstab(jacobian, residual / size, rtol=enough, maxiter=NEWTON_ITERATIONS, M=sweep)
+        # With no exit one exact step would be the answer. With one, a step gains only a few digits in any case.
+        enough = max(1e-4 if exits.any() else 1e-7, rounding / size / 2)
+        step, _ = bicgstab(matrix, residual / size, rtol=enough, maxiter=BICGSTAB_ITERATIONS, M=sweep)
         better = np.nan_to_num(q + size * step).clip(0)
-        return better / better.sum() if better.any() else q
+        has_helped = np.linalg.norm(matrix @ step - residual / size) < 1
+        return better / better.sum() if has_helped and better.any() else q
 
     def _sweep(self, right: np.ndarray, x: np.ndarray) -> np.ndarray:
         moves = self._moves

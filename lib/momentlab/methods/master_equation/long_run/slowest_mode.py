@@ -138,7 +138,7 @@ def _round(
         drift = 1e-3 * abs(decay - earlier_decay) / (decay or 1)  # a tiny rate must settle too, to three digits fewer
         change = max(moved, apart, drift)
         vectors = new
-        if has_converged(change, changes[-1]):
+        if has_converged(change, 0.8 * changes[-1]):  # sweeps go on creeping, where a direct solution would stop
             return vectors, None
         changes.append(change)
     return vectors, changes[1:]

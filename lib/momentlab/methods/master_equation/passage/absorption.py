@@ -19,7 +19,7 @@ from momentlab.core.numeric.starts import ProbabilityVector
 from momentlab.core.numeric.structure import Lattice, Survival
 from momentlab.core.work import interruptibly, progress
 from momentlab.errors import ModelError, TooLarge
-from momentlab.methods.common.rate_equations import attractors, path, runs_away
+from momentlab.methods.common.rate_equations import RUNAWAY, attractors, path, solution
 from momentlab.methods.projection.states.generator import Generator
 from momentlab.methods.projection.states.growth import Trial, radius_for, round_points, settle
 from momentlab.methods.projection.states.space import DEAD, IMPOSSIBLE, OUTSIDE, Process, Space, reachable
@@ -36,8 +36,9 @@ Weighted = tuple[np.ndarray, float]  # logarithms of the weighted time in each s
 class Absorption:
     """The first passage to a `target`, in the target's own model.
 
-    `passage` is in a window that is large enough for the probability, unless there is a `failure` that says why none
-    is. `modes` are free counts near which the process may linger.
+    `passage` is in a window that is large enough for the probability and the mean time. If there is none for the first,
+    `failure` says why, and `time_failure` if there is none for the second. `modes` are free counts near which
+    the process may linger.
     """
 
     def __init__(self, target: Target, start: ProbabilityVector, tolerance: float, max_states: int) -> None:
@@ -46,14 +47,20 @@ class Absorption:
         self.target = target
         self.start = start
         self.tolerance = tolerance
-        self.failure: TooLarge | None = None
-        self._chances: list[tuple[int, float]] = []  # of arriving, in each window tried, by its longest side
+        self._escapes: list[tuple[int, float, float]] = []  # each window's side, and chances to escape and arrive
         window, self.modes = self._first_window()
         self.passage = Passage(self, window)
+        self.failure = self._settle(self._noting_escapes, "The chance of")
+        self.time_failure = self.failure or self._settle(
+            lambda it: (it.log_second, it.log_total_time), "The wait until"
+        )
+
+    def _settle(self, weighted: Callable[["Passage"], Weighted], what: str) -> TooLarge | None:
         try:
-            self.passage = self.settled(self._noting_chance, "The chance of")
+            self.passage = self.settled(weighted, what)
         except TooLarge as error:
-            self.failure = error.with_traceback(None)
+            return error.with_traceback(None)
+        return None
 
     def settled(self, weighted: Callable[["Passage"], Weighted], what: str) -> "Passage":
         """The passage in a window that is large enough for one more answer, which `what` names."""
@@ -80,16 +87,17 @@ class Absorption:
     def probability(self) -> float:
         if not self.failure:
             return min(math.exp(self.passage.log_probability), 1.0)
-        # With no drift, as in a critical branching process, the share that escapes falls only as 1 / side. The limit
-        # is then found by Richardson's extrapolation, which is trusted if the last two agree.
-        pairs = zip(self._chances, self._chances[1:])
-        ends = [(n * p - m * q) / (n - m) for (m, q), (n, p) in pairs if n > 1.5 * m and p > q > 0][-2:]
-        if len(ends) == 2 and math.isclose(*ends, rel_tol=10 * self.tolerance):
-            return min(ends[1], 1.0)
+        # With no drift, as in a critical branching process, the share that escapes falls only as 1 / side. Where it
+        # is seen to, every run that escapes comes back.
+        if len(self._escapes) > 2:
+            (side, escaped, arrived), (smaller, escaped_before, _) = self._escapes[-1], self._escapes[-3]
+            if abs(escaped - escaped_before * smaller / side) < self.tolerance * arrived < escaped:
+                return min(arrived + escaped, 1.0)
         raise self.failure
 
-    def _noting_chance(self, passage: "Passage") -> Weighted:
-        self._chances.append((int(passage.space.window.sides.max()), math.exp(passage.log_probability)))
+    def _noting_escapes(self, passage: "Passage") -> Weighted:
+        escaped = math.exp(log_flow(passage.space.rate_to(OUTSIDE), passage.log_time))
+        self._escapes.append((int(passage.space.window.sides.max()), escaped, math.exp(passage.log_probability)))
         return passage.log_time, passage.log_probability
 
     def _first_window(self) -> tuple[Window, list[np.ndarray]]:
@@ -191,7 +199,8 @@ class Passage:
         may_agree = log_total > -math.inf or space.window.volume >= min(SEARCHED, space.process.max_states / 4)
         if _share(space.rate_to(OUTSIDE), log_times, log_total) > self.problem.tolerance:
             sources, rates, beyond = space.jumps_to(OUTSIDE)
-            may_agree = runs_away(space.numeric.model, beyond[:, (np.log(rates) + log_times[sources]).argmax()])
+            onward = solution(space.numeric.model, beyond[:, (np.log(rates) + log_times[sources]).argmax()])
+            may_agree = onward.max() >= RUNAWAY and all(self.problem.target.not_met(np.floor(onward)))
         return Trial(self, len(space), leaks, log_total if may_agree else math.nan)
 
     def _check_impossible(self) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from momentlab import limits
 from momentlab.core.moments import algebra
 from momentlab.core.moments.algebra import Index
-from momentlab.core.moments.results import Result, weights_of
+from momentlab.core.moments.results import Result, index_of, weights_of
 from momentlab.core.numeric.dependence import part_for, without_tallies
 from momentlab.core.numeric.form import numeric_form
 from momentlab.core.numeric.starts import HasStates, Initial, ProbabilityVector, starting
@@ -25,11 +25,11 @@ from momentlab.methods.projection.states.generator import Generator
 from momentlab.methods.projection.states.space import IMPOSSIBLE, OUTSIDE
 
 from . import waiting_time
-from .absorption import Absorption, Passage
+from .absorption import Absorption
 from .tallies import moment_with_tallies
 from .target import Target
 
-CANCELLATION = 1e-12  # a variance this small beside the raw moment is what rounding leaves of 0
+CANCELLATION = 1e-4  # a smaller variance, beside the raw moment, would keep under six digits of the tolerance's ten
 
 
 def first_passage(
@@ -129,8 +129,8 @@ class FirstPassage(Result, HasStates):
         >>> round(end.log10_mean_time, 6)
         3.0
         """
-        self._require_arrival(self._problem)
-        return (self._timed().log_total_time - self._timed().log_probability) / math.log(10)
+        self._require_arrival(self._problem.time_failure)
+        return (self._problem.passage.log_total_time - self._problem.passage.log_probability) / math.log(10)
 
     @property
     def mean_time(self) -> float:
@@ -169,7 +169,7 @@ class FirstPassage(Result, HasStates):
         """
         given = np.asarray(times)
         distinct, places = np.unique(given, return_inverse=True)
-        chances = waiting_time.cdf(self._problem, self._timed() if self else None, inputs.output_times(distinct))
+        chances = waiting_time.cdf(self._problem, inputs.output_times(distinct))
         chances = chances.clip(0, 1 if self._problem.failure else self.probability)
         return chances[places].reshape(given.shape) if given.ndim else float(chances[0])
 
@@ -221,10 +221,7 @@ class FirstPassage(Result, HasStates):
         return self._state_then(species).last_counts(species)
 
     def __bool__(self) -> bool:
-        try:
-            return bool(self._timed())
-        except TooLarge:
-            return False
+        return not self._problem.time_failure
 
     def _remembered(self, key: Any, find: Callable[[], Any]) -> Any:
         """A refusal is kept too, since it may have taken long to reach."""
@@ -244,21 +241,13 @@ class FirstPassage(Result, HasStates):
         start = self._start.marginal(self.model, part)
         return self._remembered(part.species, lambda: Absorption(self._target.on(part), start, *self._limits))
 
-    def _timed(self) -> Passage:
-        """In a window that is large enough for the mean time."""
-        if self._problem.failure:
-            raise self._problem.failure
-        return self._remembered(
-            "time", lambda: self._problem.settled(lambda it: (it.log_second, it.log_total_time), "The mean wait until")
-        )
-
     @property
     def _never(self) -> bool:
         return self._problem.passage.log_probability == -math.inf
 
-    def _require_arrival(self, problem: Absorption) -> None:
-        if problem.failure:
-            raise problem.failure
+    def _require_arrival(self, failure: TooLarge | None) -> None:
+        if failure:
+            raise failure
         if self._never:
             raise ModelError(f"The process never reaches {self._target.text}, so there is no time or state.")
 
@@ -267,17 +256,22 @@ class FirstPassage(Result, HasStates):
             raise problem.failure
         passage = problem.passage
         error = passage.share(IMPOSSIBLE) + min(passage.share(OUTSIDE), problem.tolerance)
-        return _Arrivals(problem.target.model, "The state then", *passage.arrivals(), error)
+        return Distribution(problem.target.model, "The state then", *passage.arrivals(), error)
+
+    def _without_tallies(self, names: Iterable[str]) -> tuple[Absorption, Model]:
+        """The problem of what these species depend on, and the part of the model that adds the tallies among them."""
+        part = self._part(names)
+        problem = self._absorption(without_tallies(part, self._target.watched))
+        self._require_arrival(problem.failure)
+        return problem, part
 
     def _state_then(self, names: Iterable[str]) -> Distribution:
         """The distribution of a part of the model that holds these species."""
-        part = self._part(names)
-        core = self._absorption(without_tallies(part, self._target.watched))
-        self._require_arrival(core)
-        space = core.passage.space
-        for name in [name for name in part.species if name not in core.target.model.species]:
+        problem, part = self._without_tallies(names)
+        space = problem.passage.space
+        for name in [name for name in part.species if name not in space.numeric.species]:
             # Where states are visited again and again, each can go with every likely count of the tally.
-            spread = 10 * math.sqrt(self.variance(name))
+            spread = 10 * math.sqrt(abs(self.moment(**{name: 2}) - self.moment(**{name: 1}) ** 2))
             if spread * len(space) > space.process.max_states and not Generator.on(space).is_one_way:
                 raise TooLarge(
                     f"{name} only counts events, and so many that its whole distribution is beyond max_states. Its "
@@ -295,29 +289,30 @@ class FirstPassage(Result, HasStates):
         return self._distribution(self._problem).extended(self.model)
 
     def _moment(self, index: Index) -> float:
-        part = self._part(compress(self.model.species, index))
-        core = self._absorption(without_tallies(part, self._target.watched))
-        self._require_arrival(core)
-        powers = dict(zip(self.model.species, index))
-        if part.species == core.target.model.species:
-            return self._distribution(core).moment(**{name: powers[name] for name in part.species})
+        powers = {name: power for name, power in zip(self.model.species, index) if power}
+        problem, part = self._without_tallies(powers)
+        if part.species == problem.target.model.species:
+            return self._distribution(problem).moment(**powers)
         start = self._start.marginal(self.model, part)
-        of_part = tuple(powers[name] for name in part.species)
-        return self._remembered(index, lambda: moment_with_tallies(core, part, start, of_part))
+        return self._remembered(index, lambda: moment_with_tallies(problem, part, start, index_of(part, powers)))
 
     def _cumulant(self, index: Index) -> float:
+        """From raw moments if it holds a tally, unless they would cancel too far."""
+        if sum(index) == 1:
+            return self._moment(index)
         powers = {name: power for name, power in zip(self.model.species, index) if power}
-        part = self._part(powers)
-        # Raw moments cancel in a higher cumulant, so that needs the distribution even of a tally.
-        if sum(index) > 2 or without_tallies(part, self._target.watched) is part:
-            return self._state_then(powers).cumulant(**powers)
-        moments = {lower: self._moment(lower) for lower in algebra.below(index)}
-        value = algebra.cumulants(moments)[index]
-        return value if abs(value) > CANCELLATION * moments[index] else 0.0
+        problem, _ = self._without_tallies(powers)
+        tallies = [name for name in powers if name not in problem.target.model.species]
+        if sum(index) == 2 and tallies and all(self._is_spread(name) for name in tallies):
+            return algebra.cumulants({lower: self._moment(lower) for lower in algebra.below(index)})[index]
+        return self._state_then(powers).cumulant(**powers)
+
+    def _is_spread(self, name: str) -> bool:
+        return self.moment(**{name: 1}) ** 2 <= (1 - CANCELLATION) * self.moment(**{name: 2})
 
     def _answered(self) -> list[str]:
         """Those in `states`, and the tallies that depend on no other."""
-        self._require_arrival(self._problem)
+        self._require_arrival(self._problem.failure)
         known = list(compress(self.model.species, ~np.isnan(self.states[0])))
         return self._with_means(name for name in self.model.species if self._needs_only(name, known))
 
@@ -340,8 +335,3 @@ class FirstPassage(Result, HasStates):
             time = f"{self.mean_time:.7g}" if math.isfinite(self.mean_time) else f"10^{self.log10_mean_time:.3f}"
             heading += f", mean time {time}. The state then:"
         return heading
-
-
-class _Arrivals(Distribution):
-    def _checked(self, what: str, counts: np.ndarray, estimate: Any) -> float:
-        return float(estimate(self.probabilities).value)  # the window is cut by the chance of arriving, not by a tail

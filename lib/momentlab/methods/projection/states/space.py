@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 from scipy import sparse
@@ -34,16 +34,15 @@ def always(states: np.ndarray) -> np.ndarray:
 class Process:
     """A model that begins in one of the states `starts`, and is killed on entering a state that is not `alive`.
 
-    States are columns, and `alive` marks them. It saves states to give the least and the greatest counts that a living
-    state can have, as `extremes`. A state with an impossible rate stops the process, unless it `skips_impossible`
-    transitions and goes on.
+    States are columns, and `alive` marks them. Outside the window `active`, if there is one, nothing more happens.
+    A state with an impossible rate stops the process, unless it `skips_impossible` transitions and goes on.
     """
 
     numeric: NumericModel
     starts: np.ndarray
     alive: Callable[[np.ndarray], np.ndarray] = always
     max_states: int = limits.STATES
-    extremes: tuple[Any, Any] = (0, np.inf)
+    active: Window | None = None
     skips_impossible: bool = False
 
     @cached_property
@@ -63,13 +62,19 @@ class Process:
     @cached_property
     def bounds(self) -> Window:
         """The window that holds every state in which the process could be."""
-        lowest, highest = self.extremes
-        highest = np.minimum(highest, largest_counts(self.numeric.model, self.starts.max(axis=1), lowest))
-        return Window.holding(np.column_stack(np.broadcast_arrays(lowest, highest))[self.free])
+        lowest = np.zeros(len(self.starts), dtype=np.int64)
+        highest = np.full(len(self.free), np.inf)
+        if self.active:
+            lowest[self.free] = (self.active.low - self.reach).clip(0)
+            highest = self.active.high + self.reach
+        largest = largest_counts(self.numeric.model, self.starts.max(axis=1), lowest)
+        return Window.holding(np.column_stack([lowest[self.free], np.minimum(largest[self.free], highest)]))
 
     def rates(self, states: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
         """The rates, shaped (transitions, n), and which states stop the process. Those have the rates 0."""
         rates = self.numeric.rates(states, time)
+        if self.active:
+            rates[:, ~self.active.holds(states[self.free])] = 0
         faults = self.numeric.faults(states, rates)
         stops = np.zeros(states.shape[1], dtype=bool) if self.skips_impossible else np.asarray(faults.any(axis=0))
         np.putmask(rates, faults | stops, 0)
@@ -127,7 +132,7 @@ class Space:
     def locate(self, states: np.ndarray) -> np.ndarray:
         """The number of each state, or OUTSIDE."""
         offsets = states[self.free] - self.window.low[:, None]
-        inside = ((offsets >= 0) & (offsets < self.window.sides[:, None])).all(axis=0)
+        inside = self.window.holds(states[self.free])
         return np.where(inside, self._numbers[tuple(offsets * inside)], OUTSIDE)
 
     def moves(self) -> sparse.csc_array:

@@ -39,6 +39,10 @@ class Window:
     def corners(self) -> np.ndarray:
         return np.column_stack([self.low, self.high])
 
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """Which points are in the box."""
+        return np.asarray(((self.low[:, None] <= points) & (points <= self.high[:, None])).all(axis=0))
+
     def including(self, points: np.ndarray) -> "Window":
         return Window.holding(np.column_stack([self.corners, points]))
 

@@ -51,9 +51,6 @@ class Box:
         self._inner = inner.ravel()
         self._kept_chunks = list(self._chunks()) if process.numeric.varies_in_time else None
 
-    def holds(self, window: Window) -> bool:
-        return bool((self.window.low <= window.low).all() and (window.high <= self.window.high).all())
-
     def cells_of(self, states: np.ndarray) -> np.ndarray:
         offsets = states[self.process.free] - self._corner[:, None]
         return np.ravel_multi_index(tuple(offsets[self._axes]), self.shape)

@@ -36,6 +36,7 @@ class Snapshot(NamedTuple):
     log_lost: float = -math.inf  # of all the probability left out, which bounds the error in the chance of any event
     rounding: float = 0.0  # probability that rounding may have moved between slow modes
     took_long_steps: bool = False
+    most_states: int = 0  # that have held probability at one time
 
     def resolves(self, log_chance: float, tolerance: float) -> bool:
         """Whether what was left out is negligible beside an event of this chance."""
@@ -164,8 +165,9 @@ class Evolution:
             lost=was.lost + step.lost + step.impossible,
             log_lost=np.logaddexp(was.log_lost, log_lost),
             rounding=was.rounding + step.rounding,
+            most_states=max(was.most_states, len(step.vector.probabilities)),
         )
-        self._decay = -step.log_survival / step.length
+        self._decay = -step.log_survival / float(step.length)
         self._steps += 1
         self._work += step.work
         # Each step counts twice as much as the one before, so that one cut short by a switch does not set the pace.
@@ -177,10 +179,10 @@ class Evolution:
         is_lone = piece.steady and len(self._pieces) < 10
         time_left = (min(piece.end, self._end) if is_lone else self._end) - self.time
         elapsed = self.time - self._begin
-        pace = self._recent_work / self._recent_time
+        pace = self._recent_work / max(self._recent_time, 1e-30 * time_left)
         # A pace above the average so far is a rising one, and will probably rise as much again, up to threefold.
         rise = np.clip(pace * elapsed / max(self._work, 1), 1, 3)
-        work = pace * time_left * rise ** min(time_left / elapsed, 1)
+        work = pace * time_left * rise ** (time_left / max(elapsed, time_left))
         if piece.steady and (piece.end - self.time) * self._short.fastest > 2 * self._long_ticks():
             moves = len(self.now.vector.probabilities) * (len(self.process.numeric.jumps) + 1)
             work = min(work, len(self._pieces) * 6 * KRYLOV_WORK * moves)  # a long time takes about six long steps

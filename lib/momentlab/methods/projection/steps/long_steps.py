@@ -25,7 +25,7 @@ from momentlab.methods.projection.states.growth import LEAST_GROWTH, Trial, sett
 from momentlab.methods.projection.states.space import IMPOSSIBLE, Process, Space
 from momentlab.methods.projection.states.window import Window
 
-from .step import RELATIVE_ERROR, Step, disagreement
+from .step import STEP_ERROR, Step, disagreement
 
 SHIFT = 20  # over the step's length: the method converges fastest near this
 DIMENSIONS = 48  # of the Krylov space: if that is not enough, a shorter step is cheaper
@@ -107,7 +107,7 @@ def _arnoldi(
     shift = SHIFT / h
     factors = Factors(generator, shift)
     # A smaller probability than this could not change the flow to any exit by the allowance, if it had no digit right.
-    negligible = allowed / (RELATIVE_ERROR * (1 + h * generator.leaving.max()))
+    negligible = allowed / (STEP_ERROR * (1 + h * generator.leaving.max()))
     units = _rough_sizes(factors, p, max(negligible, SMALLEST_UNIT))
     basis = np.empty((DIMENSIONS + 1, len(p)))
     hessenberg = np.zeros((DIMENSIONS + 1, DIMENSIONS))

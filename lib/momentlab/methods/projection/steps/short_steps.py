@@ -12,6 +12,7 @@ import numpy as np
 
 from momentlab.core.numeric.schedule import EARLIEST, SLIVER, Piece
 from momentlab.core.numeric.starts import ProbabilityVector
+from momentlab.errors import TooLarge
 from momentlab.methods.projection.states.growth import widened
 from momentlab.methods.projection.states.space import Process
 from momentlab.methods.projection.states.window import Window
@@ -29,6 +30,7 @@ MARGIN_CELLS = 144  # in one corner of the least margin: 12 by 12 for two specie
 ROOMIEST = 8  # the most by which a guess at the next step may multiply the cells round the band
 CALM = 1.15  # a rise of the fastest rate in one step: with less, steps lengthen, and with its cube they shorten
 SPARE_RATE = 1.04  # over the fastest rate that is expected: each 1% costs 1%, and a failed step 100%
+ATTEMPTS = 300  # at one step: enough to shorten it, or to lower its cutoff, over the whole range of a float
 AIM = 1 / 3  # of what a step may lose, which the cutoff is set to lose
 
 
@@ -51,7 +53,7 @@ class ShortSteps:
     def step(self, vector: ProbabilityVector, piece: Piece, time: float, longest: float, allowed: float) -> Step:
         """Go on from `time`, inside one piece, for at most `longest`, and lose at most the share `allowed`."""
         work = 0.0
-        while True:
+        for _ in range(ATTEMPTS):
             mover = self._uniformiser_for(vector)
             box = mover.box
             p = box.spread(vector)
@@ -88,12 +90,13 @@ class ShortSteps:
                 return step
             else:
                 self._mend(vector, contents, mover, step, allowed)
+        raise TooLarge(f"No step from t = {time:.6g} meets the tolerance. Is a rate infinite there?")
 
     def _while_rates_change(
         self, mover: Uniformiser, p: np.ndarray, piece: Piece, time: float, length: float, allowed: float
     ) -> tuple[np.ndarray | None, float]:
         """The probabilities after a step, or None if it was too long; and its length."""
-        if self._is_stiff and varying_rates.is_narrow(mover.box):
+        if self._is_stiff and varying_rates.suits_implicit(mover.box, allowed):
             self._smooth = math.inf
             return varying_rates.implicit(mover, p, piece, time, length, allowed)
         after, stretch, is_sure = varying_rates.extrapolated(mover, p, piece, time, length, allowed)
@@ -103,7 +106,9 @@ class ShortSteps:
             self._smooth = length * stretch
         if not is_sure and length > max(SLIVER * time, EARLIEST * piece.end):
             return None, length
-        self._is_stiff = varying_rates.is_stiff(mover.box, p, after, steps_to_go=(piece.end - time) / length)
+        # The equation is stiff if many steps remain, each of which holds jumps but moves little of the probability.
+        is_busy = piece.end - time > 20 * length and self.fastest * length > 1
+        self._is_stiff = is_busy and abs(after - p).sum() < 0.1 and varying_rates.suits_implicit(mover.box, allowed)
         return after, length
 
     def _window_round(self, vector: ProbabilityVector, margin: np.ndarray) -> Window:
@@ -125,7 +130,7 @@ class ShortSteps:
         if roomy.volume > LARGE_BOX:
             roomy = needed
         last = self._uniformiser
-        if last is None or not last.box.holds(needed) or last.box.window.volume > 2 * roomy.volume:
+        if last is None or not last.box.window.holds(needed.corners).all() or last.box.window.volume > 2 * roomy.volume:
             last = self._uniformiser = Uniformiser(Box(self.process, roomy))
         return last
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from momentlab.core.numeric.starts import ProbabilityVector
 
-RELATIVE_ERROR = 1e-10  # of each probability, between a step's last two estimates. The later one is better still.
+STEP_ERROR = 1e-10  # of each probability, between a step's last two estimates. The later one is better still.
 SMALLEST_LOSS = 1e-312  # that a float can tell from 0, with a few digits to spare
 
 
@@ -26,4 +26,4 @@ class Step(NamedTuple):
 
 def disagreement(p: np.ndarray, earlier: np.ndarray) -> float:
     """How far two estimates differ in all, beyond the relative error that each probability may have."""
-    return float((abs(p - earlier) - RELATIVE_ERROR * abs(p)).clip(0).sum())
+    return float((abs(p - earlier) - STEP_ERROR * abs(p)).clip(0).sum())

@@ -61,8 +61,8 @@ class Uniformiser:
         self.culprit: tuple[np.ndarray, float] | None = None
 
     def fastest(self, piece: Piece, time: float, length: float) -> np.ndarray:
-        """Each cell's rate of leaving. If that changes, its greatest near the start, middle and end of a step."""
-        moments = [piece.middle] if piece.steady else [piece.inside(time + share * length) for share in (0.05, 0.5, 1)]
+        """Each cell's rate of leaving. If that changes, its greatest at the start, middle and end of a step."""
+        moments = [piece.middle] if piece.steady else [piece.inside(time + share * length) for share in (1, 0.5, 0)]
         return reduce(np.maximum, (self._freeze(moment)._leaving for moment in moments))
 
     def advance(self, p: np.ndarray, time: float, length: float) -> np.ndarray:

@@ -1,8 +1,9 @@
 """One step in a box, while the rates change.
 
-The step is cut into n equal parts, and in each the rates are frozen at its middle. That rule is symmetric in time, so
-its error has only even powers of 1/n, and Richardson's extrapolation removes them in turn. Each part is a
-uniformisation, so tiny probabilities keep their digits.
+The step is cut into n equal parts, and the rates are frozen at the nearest cut, as in the trapezoidal rule. That is
+symmetric in time, so its error has only even powers of 1/n, and Richardson's extrapolation removes them in turn. Each
+part is a uniformisation, so tiny probabilities keep their digits. The midpoint rule would not do: it never looks at the
+step's ends, and so can miss the foot of a steep switch.
 
 Such a step cannot be much longer than the time in which the process forgets its start. Where the rates change far more
 slowly than that, the equation is stiff, and an implicit solver takes over if its matrix is narrow enough.
@@ -17,10 +18,10 @@ from momentlab.core.numeric.schedule import Piece
 from momentlab.errors import TooLarge
 
 from .box import Box
-from .step import RELATIVE_ERROR, disagreement
+from .step import STEP_ERROR, disagreement
 from .uniformisation import CALL_WORK, Uniformiser
 
-MOST_PARTS = 7  # with more, the extrapolation would magnify rounding over a hundredfold
+MOST_SUBSTEPS = 7  # with more, the extrapolation would magnify rounding over a hundredfold
 WIDEST_BAND = 60  # diagonals on each side: each costs the implicit solver a slope for its Jacobian
 IMPLICIT_STEPS = 1000  # after which the box is fitted to the probability again, and the cost is looked at
 
@@ -30,11 +31,12 @@ def extrapolated(
 ) -> tuple[np.ndarray, float, bool]:
     """The probabilities after `length`, a factor for the next step's length, and whether this one converged."""
     table: list[np.ndarray] = []
-    for parts in range(1, MOST_PARTS + 1):
+    for parts in range(1, MOST_SUBSTEPS + 1):
         mover.clear_losses()
         row = [p]
-        for k in range(parts):
-            row[0] = mover.advance(row[0], piece.inside(time + (k + 0.5) * length / parts), length / parts)
+        for k in range(parts + 1):
+            share = 1 if 0 < k < parts else 1 / 2
+            row[0] = mover.advance(row[0], piece.inside(time + k * length / parts), share * length / parts)
         for k, coarser in enumerate(table, 1):
             row.append(row[-1] + (row[-1] - coarser) / ((parts / (parts - k)) ** 2 - 1))
         table = row
@@ -42,17 +44,13 @@ def extrapolated(
         mover.dropped *= 2 ** (parts - 1)
         noise = mover.dropped + mover.strayed + mover.impossible
         if parts > 2 and disagreement(row[-1], row[-2]) <= allowed / 4 + noise:
-            return row[-1], 2 ** ((MOST_PARTS - 1 - parts) / 2), True
+            return row[-1], 2 ** ((MOST_SUBSTEPS - 1 - parts) / 2), True
     return table[-1], 1 / 3, False
 
 
-def is_narrow(box: Box) -> bool:
-    return _band(box) <= WIDEST_BAND
-
-
-def is_stiff(box: Box, before: np.ndarray, after: np.ndarray, steps_to_go: float) -> bool:
-    """Whether many steps remain, each of which moves little of the probability."""
-    return is_narrow(box) and steps_to_go > 20 and abs(after - before).sum() < 0.1
+def suits_implicit(box: Box, allowed: float) -> bool:
+    """The matrix must be narrow, and the solver must be able to divide by its absolute tolerance."""
+    return _band(box) <= WIDEST_BAND and allowed > 1e-280
 
 
 def _band(box: Box) -> int:
@@ -74,10 +72,10 @@ def implicit(
         return (np.bincount(targets, flows.ravel()) - flows.sum(axis=0))[by_column]
 
     band = min(_band(box), box.size - 1)
-    cutoff = max(allowed / (10 * box.size), 1e-290)  # the solver divides by it
+    cutoff = allowed / (10 * box.size)
     elapsed = 0.0
     with warnings.catch_warnings(action="ignore"):  # a solver that fails says so in its status
-        solver = LSODA(slope, 0, p[by_column], longest, rtol=RELATIVE_ERROR, atol=cutoff, lband=band, uband=band)
+        solver = LSODA(slope, 0, p[by_column], longest, rtol=STEP_ERROR, atol=cutoff, lband=band, uband=band)
         for count in range(1, IMPLICIT_STEPS + 1):
             solver.step()
             if solver.status == "failed":
