@@ -73,14 +73,14 @@ def evaluate(model: Model, seen: Observations) -> Chance:
             for piece in pieces
             if piece.end > start and piece.start < end
         ]
-        which = f"The step to {seen.places[k]}, from {numeric.describe(before)} to {numeric.describe(after)},"
         try:
             return transition_probability(numeric, before, after, between)
-        except TooLarge as error:
+        except ModelError as error:
+            which = f"The step to {seen.places[k]}, from {numeric.describe(before)} to {numeric.describe(after)},"
+            if not isinstance(error, TooLarge):
+                raise ModelError(f"{which} {error}") from None
             reason = str(error).partition(" Use ")[0]  # the advice is for transient
             raise TooLarge(f"{which} is out of reach{model.bindings.quote(*model.rates)}. {reason}") from None
-        except ModelError as error:
-            raise ModelError(f"{which} {error}") from None
 
     steps = []
     with progress("finding the likelihood", len(seen.times) - 1) as bar:

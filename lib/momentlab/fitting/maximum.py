@@ -15,6 +15,7 @@ from momentlab.core.symbolic import parsing
 from momentlab.core.symbolic.model import Model
 from momentlab.core.work import progress
 from momentlab.errors import AccuracyWarning, ModelError, TooLarge, unknown
+from momentlab.methods.master_equation.transition_probability import Chance
 
 from . import likelihood, observations
 from .observations import Observations
@@ -72,26 +73,26 @@ def fit(model: Model, data: Any, parameters: str | Sequence[str]) -> "Fit":
     scale = _Scale(model, parameters)
 
     @cache
-    def cost_at(point: tuple[float, ...]) -> float:
+    def chance_at(point: tuple[float, ...]) -> Chance:
         try:
-            return -likelihood.evaluate(scale.model_at(np.array(point)), seen).log
+            return likelihood.evaluate(scale.model_at(np.array(point)), seen)
         except (ModelError, OverflowError):
-            return math.inf
+            return Chance(-math.inf, 0.0)
 
     with progress("fitting") as bar:
 
         def cost(point: np.ndarray) -> float:
             bar.update(0)
-            return cost_at(tuple(point.tolist()))
+            return -chance_at(tuple(point.tolist())).log
 
         best = _search(cost, _first_guess(scale, seen, cost))
         if not scale.is_logged.all():  # only now is it known on what scale such a parameter matters
             best = scale.refit(best, np.diag(_derivatives(cost, best)[1]))
-            cost_at.cache_clear()
+            chance_at.cache_clear()
             best = _search(cost, best)
         errors, remarks = _appraise(cost, best, scale)
     fitted = scale.model_at(best)
-    found = likelihood.evaluate(fitted, seen)
+    found = chance_at(tuple(best.tolist()))
     likelihood.warn_of_impossible_rates(found)
     for remark in remarks:
         warnings.warn(remark, AccuracyWarning, stacklevel=2)

@@ -86,7 +86,9 @@ def test_an_unbounded_process_that_may_never_die_out():
 def test_an_infinite_mean_is_refused_and_the_other_answers_stand():
     end = ml.first_passage(BRANCHING.with_parameters(b=1), {"X": 3}, "X == 0", max_states=20_000)
     assert end.cdf([2, 50]) == approx([8 / 27, (50 / 51) ** 3], rel=1e-9)
-    assert end.probability == approx(1, rel=1e-9) and "probability 1" in repr(end) and not end
+    assert end.probability == approx(1, rel=1e-9) and "probability 1" in repr(end)
+    with pytest.warns(ml.AccuracyWarning, match="did not settle"):
+        assert not end
     with pytest.raises(ml.ModelError, match="mean is infinite.*chance is 0.999"):
         print(end.mean_time)
 

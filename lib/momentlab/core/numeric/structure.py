@@ -26,17 +26,14 @@ class Lattice:
 
     def __init__(self, model: Model, starts: np.ndarray | None = None) -> None:
         self._symbols = model.symbols
-        self.basis = _spanning_steps(np.array(model.jumps))
-        if starts is not None:
-            while (strays := self._off_lattice(starts)).any():
-                stray = starts[:, strays.argmax()] - starts[:, 0]
-                self.basis = _spanning_steps(np.vstack([self.basis, stray]))
-        self.spread = self.basis.T @ np.linalg.inv(self.basis[:, self.free].T)
-        self.laws = sp.Matrix(self.basis).nullspace() if len(self.free) < len(model.species) else []
+        self._span(model.jumps)
+        while starts is not None and starts.shape[1] > 1 and (strays := self._off_lattice(starts)).any():
+            stray = starts[:, strays.argmax()] - starts[:, 0]
+            self._span((*map(tuple, self.basis.tolist()), tuple(stray.tolist())))
 
-    @property
-    def free(self) -> list[int]:
-        return (self.basis != 0).argmax(axis=1).tolist()
+    def _span(self, steps: tuple[tuple[int, ...], ...]) -> None:
+        self.basis, self.free, self._inverse, self.laws = _spanned_by(steps)
+        self.spread = self.basis.T @ self._inverse
 
     @property
     def exact_spread(self) -> sp.Matrix:
@@ -49,7 +46,7 @@ class Lattice:
 
     def nearest(self, start: np.ndarray, free_counts: np.ndarray) -> np.ndarray:
         """States of the lattice, shaped (species, n), near these counts of the free species."""
-        steps = np.linalg.inv(self.basis[:, self.free].T) @ (free_counts - start[self.free, None])
+        steps = self._inverse @ (free_counts - start[self.free, None])
         return start[:, None] + np.rint(self.basis.T @ np.rint(steps)).astype(np.int64)
 
     def needs_start(self) -> ModelError:
@@ -61,9 +58,14 @@ class Lattice:
         return (self.nearest(states[:, 0], states[self.free]) != states).any(axis=0)
 
 
-def _spanning_steps(steps: np.ndarray) -> np.ndarray:
-    rows = fmpz_mat(steps.tolist()).hnf().tolist()
-    return np.array([[int(entry) for entry in row] for row in rows if any(row)])
+@lru_cache(maxsize=256)  # a fit asks again at each value of the parameters
+def _spanned_by(steps: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, list[int], np.ndarray, list[sp.Matrix]]:
+    """The basis, the free species, the matrix that turns their changes into numbers of steps, and the laws."""
+    rows = fmpz_mat(steps).hnf().tolist()
+    basis = np.array([[int(entry) for entry in row] for row in rows if any(row)])
+    free = (basis != 0).argmax(axis=1).tolist()
+    laws = sp.Matrix(basis).nullspace() if len(free) < len(steps[0]) else []
+    return basis, free, np.linalg.inv(basis[:, free].T), laws
 
 
 def largest_counts(model: Model, start: np.ndarray, lowest: np.ndarray | int = 0) -> np.ndarray:

@@ -43,11 +43,9 @@ def transition_probability(numeric: NumericModel, before: np.ndarray, after: np.
         can_move = numeric.varies_in_time or (numeric.rates(states) > 0).any(axis=0)
         return (can_move | is_after(states)) & Window(lowest, highest).holds(states)
 
-    def share(now: Snapshot) -> float:
-        return float(now.vector.probabilities[is_after(now.vector.states)].sum())
-
     def log_chance(now: Snapshot) -> float:
-        return now.log_survival + math.log(share(now)) if share(now) else -math.inf
+        share = now.vector.probabilities @ is_after(now.vector.states)
+        return now.log_survival + math.log(share) if share > SMALLEST_SHARE else -math.inf
 
     process = Process(numeric, before[:, None], may_arrive, skips_impossible=True)
     free = process.free
@@ -61,17 +59,18 @@ def transition_probability(numeric: NumericModel, before: np.ndarray, after: np.
         start, end = ProbabilityVector.at(before), np.array([pieces[-1].end])
         (now,) = follow(near, start, end, STEP_TOLERANCE / 10, log_chance, math.log(USUAL_CHANCE), pieces)
         states, p = now.vector
+        log = log_chance(now)
         strayed = window.faces_passed(states[free])[:-1] @ p
-        leaks = np.append(strayed / np.maximum(strayed, share(now) or 1e-300), 0)
-        may_agree = share(now) > 0 or window.volume > DETOUR_STATES
-        return Trial(now, len(p), leaks, log_chance(now) if may_agree else math.nan)
+        leaks = strayed / np.maximum(strayed, max(math.exp(log - now.log_survival), SMALLEST_SHARE))
+        may_agree = log > -math.inf or window.volume > DETOUR_STATES
+        return Trial((now, log), len(p), np.append(leaks, 0), log if may_agree else math.nan)
 
     ends = np.column_stack([before, after])[free]
     # The margin is twelve Poisson standard deviations, which hardly any run of a stable population passes.
     margin = abs(after - before)[free].sum() + 12 * np.sqrt(ends.max(axis=1) + 4 * process.reach**2)
-    now = settle(Window.holding(ends, margin[:, None]), solve, STEP_TOLERANCE, process.max_states)
-    if share(now) < SMALLEST_SHARE:
+    now, log = settle(Window.holding(ends, margin[:, None]), solve, STEP_TOLERANCE, process.max_states)
+    if log == -math.inf:
         raise ModelError("is impossible at these rates, or needs a long detour, or is too unlikely for a float.")
     states, p = now.vector
     faulty = [p @ numeric.faults(states, numeric.rates(states, piece.middle)).any(axis=0) for piece in pieces]
-    return Chance(log_chance(now), float(max(faulty)) * math.exp(now.log_survival))
+    return Chance(log, float(max(faulty)) * math.exp(now.log_survival))

@@ -293,8 +293,10 @@ class QuasiStationary(Distribution):
 
         def solve(window: Window) -> Trial:
             space, mode = self._problem.slowest_in(window)
-            # How much the edge matters to so rare a route is not known, so two windows must agree.
-            leaks = 2 * DECAY_TOLERANCE * (space.blocked().sum(axis=1) > 0)
+            # How much the edge matters to so rare a route is not known, so two windows must agree. A leak just
+            # above the tolerance asks for the least growth.
+            is_open = space.blocked().sum(axis=1) > 0
+            leaks = 1.01 * DECAY_TOLERANCE * is_open / max(is_open.sum(), 1)
             return Trial((window, mode.decay), len(space), leaks, math.log(max(mode.decay, SLOWEST / 2)))
 
         window, decay = self._window.down_to_zero(), self._decay

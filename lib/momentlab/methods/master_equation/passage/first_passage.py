@@ -77,7 +77,7 @@ class FirstPassage(Result, HasStates):
     `mean_time`, and the state then, which answers the questions of a `Distribution`.
 
     Each answer stands, or is refused, by itself. It is found when it is first asked for, from only the species that
-    it depends on. The result counts as false in an ``if`` when the probability or the mean time is refused.
+    it depends on. In an ``if``, a result whose probability or mean time is refused counts as false, and warns why.
 
     Examples
     --------
@@ -221,6 +221,8 @@ class FirstPassage(Result, HasStates):
         return self._state_then(species).last_counts(species)
 
     def __bool__(self) -> bool:
+        if self._problem.time_failure:  # whoever asks is about to pass the result over, and should know why
+            warnings.warn(str(self._problem.time_failure), AccuracyWarning, stacklevel=2)
         return not self._problem.time_failure
 
     def _remembered(self, key: Any, find: Callable[[], Any]) -> Any:
@@ -321,8 +323,8 @@ class FirstPassage(Result, HasStates):
 
     def summary_rows(self) -> list[list[str]]:
         """Internal: only what needs no more states than the wait does, so that showing a result is quick."""
-        if self._problem.failure:
-            return [[str(self._problem.failure)]]
+        if self._problem.time_failure:
+            return [[str(self._problem.time_failure)]]
         if self._never:
             return [["It never happens."]]
         known = self._problem.target.model.species

@@ -25,7 +25,7 @@ class Window:
     def holding(cls, points: np.ndarray, margin: Any = 0) -> "Window":
         """The box round points shaped (free species, n)."""
         corners = np.array([np.floor((points - margin).min(axis=1)), np.ceil((points + margin).max(axis=1))])
-        return cls(*corners.clip(0, limits.COUNT).astype(np.int64))
+        return cls(*np.minimum(np.maximum(corners, 0), limits.COUNT).astype(np.int64))
 
     @property
     def sides(self) -> np.ndarray:

@@ -10,6 +10,15 @@ from momentlab.methods.projection.states.space import CELLS_PER_STATE, Process
 from momentlab.methods.projection.states.window import Window
 
 CHUNK = 2**15  # cells whose rates are found together, which stay in the processor's cache
+ONE_ROW = 5000  # cells: the rows of a smaller box are so short that it is quicker to take them all as one
+
+
+class Layout(NamedTuple):
+    """The cells as rows of this `width`, each with a `rim` at both ends. A jump's `offsets` are in rows and columns."""
+
+    offsets: np.ndarray
+    width: int
+    rim: int
 
 
 class Contents(NamedTuple):
@@ -41,11 +50,12 @@ class Box:
         self.size = int(shape.prod())
         self.width = self.shape[-1]
         rims = process.reach[self._axes]
-        self.rim = int(rims[-1])
         jumps = process.numeric.jumps[:, process.free][:, self._axes]
         self.offsets = jumps @ np.cumprod([1, *self.shape[:0:-1]])[::-1]
         self.row_and_column_offsets = np.column_stack([(self.offsets - jumps[:, -1]) // self.width, jumps[:, -1]])
-        self.lag = int(abs(self.row_and_column_offsets[:, 0]).max())  # the longest jump, in rows
+        self.layout = Layout(self.row_and_column_offsets, self.width, int(rims[-1]))
+        if self.size < ONE_ROW:
+            self.layout = Layout(np.outer(self.offsets, [0, 1]), self.size, int(abs(self.offsets).max()))
         inner = np.zeros(self.shape, dtype=bool)
         inner[tuple(slice(rim, side - rim) for rim, side in zip(rims, self.shape))] = True
         self._inner = inner.ravel()

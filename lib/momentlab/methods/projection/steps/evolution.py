@@ -62,7 +62,7 @@ def follow(
     pieces = pieces or process.numeric.pieces(times[-1])
     supposed = np.full(len(times), log_guess)
     history: list[Snapshot] = []
-    while len(supposed):
+    while True:
         try:
             evolution = Evolution(process, start, pieces, times[len(supposed) - 1], tolerance, bar)
             # An early loss stays, so it must be small beside every later chance.
@@ -74,10 +74,12 @@ def follow(
             break
         found = np.array([log_chance(now) for now in history[: len(supposed)]])
         is_short = (found < smallest) & [not now.resolves(log, tolerance) for now, log in zip(history, found)]
+        if not is_short.any():
+            break
         # What was found may be far too small, or 0, if the event's own route was dropped. So go down by stages.
         deeper = np.maximum(found - 1, 3 * smallest + math.log(1e-20))
         deeper[deeper < math.log(SMALLEST_LOSS)] = -np.inf
-        supposed = np.where(is_short, deeper, supposed)[: np.flatnonzero(is_short).max(initial=-1) + 1]
+        supposed = np.where(is_short, deeper, supposed)[: np.flatnonzero(is_short)[-1] + 1]
     return history
 
 

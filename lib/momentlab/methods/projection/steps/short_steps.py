@@ -113,8 +113,6 @@ class ShortSteps:
 
     def _window_round(self, vector: ProbabilityVector, margin: np.ndarray) -> Window:
         """With a margin, shaped (free species, 2), on each side to which the counts can move."""
-        if self.process.bounds.volume <= SMALL_BOX:
-            return self.process.bounds
         jumps = self.process.numeric.jumps[:, self.process.free]
         can_move = np.column_stack([jumps.min(axis=0) < 0, jumps.max(axis=0) > 0])
         return Window.holding(self._extent(vector) + margin * can_move * [-1, 1]).within(self.process.bounds)
@@ -125,6 +123,9 @@ class ShortSteps:
 
     def _uniformiser_for(self, vector: ProbabilityVector) -> Uniformiser:
         """In the last box if it still fits, and otherwise in a new one with room for a few steps."""
+        if self.process.bounds.volume <= SMALL_BOX:
+            self._uniformiser = self._uniformiser or Uniformiser(Box(self.process, self.process.bounds))
+            return self._uniformiser
         needed = self._window_round(vector, self._margin)
         roomy = self._window_round(vector, 2 * self._margin)
         if roomy.volume > LARGE_BOX:

@@ -45,6 +45,7 @@ class Uniformiser:
 
     def __init__(self, box: Box) -> None:
         self.box = box
+        self._lag = int(abs(box.layout.offsets[:, 0]).max())
         self._time = math.nan
         self.prepare(0.0, 0.0, 0.0)
 
@@ -68,13 +69,11 @@ class Uniformiser:
     def advance(self, p: np.ndarray, time: float, length: float) -> np.ndarray:
         """The probability in each cell after `length`, with the rates as they are at `time`."""
         self._freeze(time)
-        box = self.box
         is_too_fast = self._leaving > self._rate
         share = ~is_too_fast / self._rate  # such a state holds what it gets
-        offsets = box.row_and_column_offsets
-        matrix = TickMatrix(1 - self._leaving * share, self._rates * share, offsets, box.width, box.rim, box.lag)
+        matrix = TickMatrix(1 - self._leaving * share, self._rates * share, *self.box.layout, self._lag)
         p, dropped, updates = mix(matrix, p, self._rate * length, self._cutoff, self._tail)
-        self.work += updates * (len(offsets) + 1) + CALL_WORK
+        self.work += updates * (len(self._rates) + 1) + CALL_WORK
         self.dropped += dropped
         self.strayed += float(p[is_too_fast].sum())
         p[is_too_fast] = 0
