@@ -12,7 +12,7 @@ from momentlab.running import notebooks
 
 # The least that a Report does, without the time that it takes to import matplotlib.
 REPORT = """
-from momentlab import storage
+from momentlab.files import storage
 value = os.environ["VALUE"]
 print("value", value)
 record = {"format": 1, "title": "Toy", "items": [], "files": ["value.csv"]}

@@ -156,7 +156,7 @@ def test_the_moments_of_tallies_are_those_of_their_distribution():
 
 def test_species_that_cannot_affect_the_question_do_not_block_it():
     mutants = [f"{a} -> {a} + {b} @ 0.02*{a}" for a, b in ("WM", "MP", "PQ")] + [f"{x} -> 2 {x} @ {x}" for x in "WMPQ"]
-    model = ml.Model(mutants, {"total": "W + M"})
+    model = ml.Model([*mutants, "Q -> 0 @ Q * crowding"], {"crowding": "(W + M) / 1000"})
     end = ml.first_passage(model, {"W": 1}, "W >= 200", max_states=20_000)
     assert [end.mean_time, end.mean("W")] == approx([sum(1 / n for n in range(1, 200)), 200], rel=1e-12)
     assert end.cdf(0.1) == approx((1 - math.exp(-0.1)) ** 199, rel=1e-9)

@@ -108,7 +108,7 @@ class Evolution:
         self._work = 0.0
         self._recent_work = 0.0
         self._recent_time = 0.0
-        self._short = ShortSteps(process)
+        self._short = ShortSteps(process, start)
         self._long = LongSteps(process, bar)
 
     def advance(self, until: float, log_chance: float, copies: int) -> Snapshot:

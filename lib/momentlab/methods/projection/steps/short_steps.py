@@ -22,7 +22,7 @@ from .box import Box, Contents
 from .step import SMALLEST_LOSS, Step
 from .uniformisation import Uniformiser
 
-TICKS = (16, 1024)  # expected in a step: few while the band changes quickly, and at most so many as fill the cache
+TICKS = (16, 1024)  # expected in a step: from few, while the band changes fast, to so many that the tail costs little
 CHEAP_STEP = 1e7  # multiplications, which cost about as much as finding a step's size by trial
 SMALL_BOX = 10_000  # cells: if all the states fit in so few, the box need not move
 LARGE_BOX = 200_000  # cells, above which a box is given no room for later steps
@@ -37,7 +37,7 @@ AIM = 1 / 3  # of what a step may lose, which the cutoff is set to lose
 class ShortSteps:
     """Takes steps, and remembers what worked. `fastest` is the band's fastest rate after the last one."""
 
-    def __init__(self, process: Process) -> None:
+    def __init__(self, process: Process, start: ProbabilityVector) -> None:
         self.process = process
         self.fastest = 0.0
         self._ticks = float(TICKS[0])
@@ -48,105 +48,100 @@ class ShortSteps:
         least = np.maximum(MARGIN_CELLS ** (1 / len(process.free)), 2 * process.reach)
         self._least_margin = np.column_stack([least, least])  # below and above each free species
         self._margin = self._least_margin
-        self._uniformiser: Uniformiser | None = None
+        self._uniformiser = Uniformiser(Box(process, self._windows_round(start)[1]))
 
     def step(self, vector: ProbabilityVector, piece: Piece, time: float, longest: float, allowed: float) -> Step:
         """Go on from `time`, inside one piece, for at most `longest`, and lose at most the share `allowed`."""
         work = 0.0
         for _ in range(ATTEMPTS):
-            mover = self._uniformiser_for(vector)
-            box = mover.box
-            p = box.spread(vector)
-            length = longest if piece.steady else min(longest, self._smooth)
-            leaving = mover.fastest(piece, time, length)
+            self._fit_box(vector)
+            uniformiser = self._uniformiser
+            p = uniformiser.box.spread(vector)
+            self._is_stiff &= not piece.steady and varying_rates.suits_implicit(uniformiser.box, allowed)
+            length = longest if piece.steady or self._is_stiff else min(longest, self._smooth)
+            leaving = uniformiser.fastest(piece, time, length)
             before = float(leaving[p > 0].max())
-            rate = self._headroom * (before or 1 / length)
-            if not self.fastest and leaving.max() * length * box.size * len(box.offsets) < CHEAP_STEP:
-                rate = leaving.max() or rate
-            elif before and not (self._is_stiff and not piece.steady):
-                length = min(length, self._ticks / rate)
+            rate, length = self._rate_and_length(before, leaving, length)
             # Cutting the Poisson law early saves little, and an extrapolation magnifies what is cut. The tail must
             # also shrink with the cutoff, when a step is mended.
             tail = min(1e-2 if piece.steady else 1e-5, 1e4 * self._cutoff) * allowed
-            mover.prepare(rate, self._cutoff * allowed, tail)
-            after: np.ndarray | None
-            if piece.steady:
-                after = mover.advance(p, piece.middle, length)
-            else:
-                after, length = self._while_rates_change(mover, p, piece, time, length, allowed)
-            work += mover.work
+            uniformiser.prepare(rate, self._cutoff * allowed, tail)
+            after, length = self._advance(p, piece, time, length, allowed)
+            work += uniformiser.work
             if after is None:
                 continue
 
-            contents = box.contents(after)
-            step = _step_to(contents, mover, length, work)
+            contents = uniformiser.box.contents(after)
+            step = _step_to(contents, uniformiser, length, work)
             # After a steep decay, all that survives would come from the Poisson terms that were left out.
             if step.log_survival < min(-10, math.log(allowed) / 6) and contents.dead > 0.5:
                 self.fastest = before
                 self._ticks = rate * length / 4
-                self._smooth = length / 4
-            elif step.lost <= allowed or step.lost_of_start <= SMALLEST_LOSS or mover.impossible > 0.5:
+                self._is_stiff = False
+            elif step.lost <= allowed or step.lost_of_start <= SMALLEST_LOSS or uniformiser.impossible > 0.5:
                 self._learn(vector, step, before, allowed, leaving[contents.cells])
                 return step
             else:
-                self._mend(vector, contents, mover, step, allowed)
+                self._mend(vector, contents, step, allowed)
         raise TooLarge(f"No step from t = {time:.6g} meets the tolerance. Is a rate infinite there?")
 
-    def _while_rates_change(
-        self, mover: Uniformiser, p: np.ndarray, piece: Piece, time: float, length: float, allowed: float
+    def _rate_and_length(self, fastest: float, leaving: np.ndarray, longest: float) -> tuple[float, float]:
+        """From the band's `fastest` rate, and every cell's. A cheap first step is made at a rate that cannot fail."""
+        rate = self._headroom * (fastest or 1 / longest)
+        if not self.fastest and leaving.max() * longest * leaving.size * len(self.process.numeric.jumps) < CHEAP_STEP:
+            return leaving.max() or rate, longest
+        return rate, longest if self._is_stiff or not fastest else min(longest, self._ticks / rate)
+
+    def _advance(
+        self, p: np.ndarray, piece: Piece, time: float, length: float, allowed: float
     ) -> tuple[np.ndarray | None, float]:
-        """The probabilities after a step, or None if it was too long; and its length."""
-        if self._is_stiff and varying_rates.suits_implicit(mover.box, allowed):
-            self._smooth = math.inf
-            return varying_rates.implicit(mover, p, piece, time, length, allowed)
-        after, stretch, is_sure = varying_rates.extrapolated(mover, p, piece, time, length, allowed)
-        if mover.impossible > 0.5:  # close in on the moment at which a rate goes wrong, for the message
+        """The probabilities after a step, or None if the rates changed too much in it; and its length."""
+        if piece.steady:
+            return self._uniformiser.advance(p, piece.middle, length), length
+        if self._is_stiff:
+            return varying_rates.implicit(self._uniformiser, p, piece, time, length, allowed)
+        after, stretch, is_sure = varying_rates.extrapolated(self._uniformiser, p, piece, time, length, allowed)
+        if self._uniformiser.impossible > 0.5:  # close in on the moment at which a rate goes wrong, for the message
             stretch, is_sure = 1 / 4, length < time / 100
         if stretch < 1 or length > self._smooth / 2:  # a step that was cut short says nothing of longer ones
             self._smooth = length * stretch
         if not is_sure and length > max(SLIVER * time, EARLIEST * piece.end):
             return None, length
         # The equation is stiff if many steps remain, each of which holds jumps but moves little of the probability.
-        is_busy = piece.end - time > 20 * length and self.fastest * length > 1
-        self._is_stiff = is_busy and abs(after - p).sum() < 0.1 and varying_rates.suits_implicit(mover.box, allowed)
+        self._is_stiff = piece.end - time > 20 * length and self.fastest * length > 1 and abs(after - p).sum() < 0.1
         return after, length
 
-    def _window_round(self, vector: ProbabilityVector, margin: np.ndarray) -> Window:
-        """With a margin, shaped (free species, 2), on each side to which the counts can move."""
+    def _windows_round(self, vector: ProbabilityVector) -> tuple[Window, Window]:
+        """One with the margin that a step needs, and one with room for a few steps, unless room is dear."""
+        bounds = self.process.bounds
+        if bounds.volume <= SMALL_BOX:
+            return bounds, bounds
         jumps = self.process.numeric.jumps[:, self.process.free]
-        can_move = np.column_stack([jumps.min(axis=0) < 0, jumps.max(axis=0) > 0])
-        return Window.holding(self._extent(vector) + margin * can_move * [-1, 1]).within(self.process.bounds)
+        outwards = np.column_stack([jumps.min(axis=0) < 0, jumps.max(axis=0) > 0]) * [-1, 1]
+        extent = self._extent(vector)
+        needed, roomy = (Window.holding(extent + steps * self._margin * outwards).within(bounds) for steps in (1, 2))
+        return needed, roomy if roomy.volume <= LARGE_BOX else needed
+
+    def _fit_box(self, vector: ProbabilityVector) -> None:
+        """Keep the last box while it is neither too small nor far too large."""
+        needed, roomy = self._windows_round(vector)
+        window = self._uniformiser.box.window
+        if not window.holds(needed.corners).all() or window.volume > 2 * roomy.volume:
+            self._uniformiser = Uniformiser(Box(self.process, roomy))
 
     def _extent(self, vector: ProbabilityVector) -> np.ndarray:
         """The least and the greatest count of each free species."""
         return np.column_stack([vector.states.min(axis=1), vector.states.max(axis=1)])[self.process.free]
 
-    def _uniformiser_for(self, vector: ProbabilityVector) -> Uniformiser:
-        """In the last box if it still fits, and otherwise in a new one with room for a few steps."""
-        if self.process.bounds.volume <= SMALL_BOX:
-            self._uniformiser = self._uniformiser or Uniformiser(Box(self.process, self.process.bounds))
-            return self._uniformiser
-        needed = self._window_round(vector, self._margin)
-        roomy = self._window_round(vector, 2 * self._margin)
-        if roomy.volume > LARGE_BOX:
-            roomy = needed
-        last = self._uniformiser
-        if last is None or not last.box.window.holds(needed.corners).all() or last.box.window.volume > 2 * roomy.volume:
-            last = self._uniformiser = Uniformiser(Box(self.process, roomy))
-        return last
-
-    def _mend(
-        self, vector: ProbabilityVector, contents: Contents, mover: Uniformiser, step: Step, allowed: float
-    ) -> None:
+    def _mend(self, vector: ProbabilityVector, contents: Contents, step: Step, allowed: float) -> None:
         """After a step that lost too much, remove the largest cause."""
         escaped = contents.escaped.sum()
-        if mover.strayed > max(escaped, step.lost_of_start / 3):
+        if self._uniformiser.strayed > max(escaped, step.lost_of_start / 3):
             self._headroom *= 1.5
         elif escaped > step.lost_of_start / 3:
-            wider = widened(mover.box.window, contents.escaped / escaped * min(step.lost, 1), allowed)
-            self._margin = np.where(
-                wider.corners != mover.box.window.corners, abs(wider.corners - self._extent(vector)), self._margin
-            )
+            window = self._uniformiser.box.window
+            wider = widened(window, contents.escaped / escaped * min(step.lost, 1), allowed).corners
+            self._margin = np.where(wider != window.corners, abs(wider - self._extent(vector)), self._margin)
         else:
             self._cutoff *= max(AIM * allowed / step.lost, 1e-6)  # the loss is infinite if all was dropped
 
@@ -182,12 +177,14 @@ class ShortSteps:
         return 1.0
 
 
-def _step_to(contents: Contents, mover: Uniformiser, length: float, work: float) -> Step:
+def _step_to(contents: Contents, uniformiser: Uniformiser, length: float, work: float) -> Step:
     """The step that ends with these contents of the box."""
     alive = float(contents.probabilities.sum())
-    lost = mover.dropped + mover.strayed + float(contents.escaped.sum())
+    lost = uniformiser.dropped + uniformiser.strayed + float(contents.escaped.sum())
     vector = ProbabilityVector(contents.states, contents.probabilities / (alive or 1))
     if alive == 0:
-        return Step(vector, length, -math.inf, math.inf, lost, math.inf, mover.culprit, work)
+        return Step(vector, length, -math.inf, math.inf, lost, math.inf, uniformiser.culprit, work)
     log_survival = -math.log1p(contents.dead / alive)  # keeps its digits, whichever of the two is tiny
-    return Step(vector, length, log_survival, lost / alive, lost, mover.impossible / alive, mover.culprit, work)
+    return Step(
+        vector, length, log_survival, lost / alive, lost, uniformiser.impossible / alive, uniformiser.culprit, work
+    )

@@ -27,22 +27,22 @@ IMPLICIT_STEPS = 1000  # after which the box is fitted to the probability again,
 
 
 def extrapolated(
-    mover: Uniformiser, p: np.ndarray, piece: Piece, time: float, length: float, allowed: float
+    uniformiser: Uniformiser, p: np.ndarray, piece: Piece, time: float, length: float, allowed: float
 ) -> tuple[np.ndarray, float, bool]:
     """The probabilities after `length`, a factor for the next step's length, and whether this one converged."""
     table: list[np.ndarray] = []
     for parts in range(1, MOST_SUBSTEPS + 1):
-        mover.clear_losses()
+        uniformiser.clear_losses()
         row = [p]
         for k in range(parts + 1):
             share = 1 if 0 < k < parts else 1 / 2
-            row[0] = mover.advance(row[0], piece.inside(time + k * length / parts), share * length / parts)
+            row[0] = uniformiser.advance(row[0], piece.inside(time + k * length / parts), share * length / parts)
         for k, coarser in enumerate(table, 1):
             row.append(row[-1] + (row[-1] - coarser) / ((parts / (parts - k)) ** 2 - 1))
         table = row
         # The extrapolation magnifies what each row dropped, which is no fault of the step's length.
-        mover.dropped *= 2 ** (parts - 1)
-        noise = mover.dropped + mover.strayed + mover.impossible
+        uniformiser.dropped *= 2 ** (parts - 1)
+        noise = uniformiser.dropped + uniformiser.strayed + uniformiser.impossible
         if parts > 2 and disagreement(row[-1], row[-2]) <= allowed / 4 + noise:
             return row[-1], 2 ** ((MOST_SUBSTEPS - 1 - parts) / 2), True
     return table[-1], 1 / 3, False
@@ -59,10 +59,10 @@ def _band(box: Box) -> int:
 
 
 def implicit(
-    mover: Uniformiser, p: np.ndarray, piece: Piece, time: float, longest: float, allowed: float
+    uniformiser: Uniformiser, p: np.ndarray, piece: Piece, time: float, longest: float, allowed: float
 ) -> tuple[np.ndarray, float]:
     """The probabilities when the box no longer suits them, or after `longest`; and the time that has passed."""
-    box = mover.box
+    box = uniformiser.box
     by_column = np.arange(box.size).reshape(-1, box.width).T.ravel()
     by_row = np.argsort(by_column)
     targets = (np.arange(box.size) + box.offsets[:, None]).ravel() % box.size  # the rim wraps round, at the rate 0
@@ -87,9 +87,9 @@ def implicit(
             if has_escaped and elapsed:
                 break
             p, elapsed = solver.y[by_row], solver.t
-            mover.remove_impossible(p.copy(), piece.inside(time + elapsed))
-            if solver.status == "finished" or has_escaped or contents.dead > 0.9 or mover.impossible > allowed:
+            uniformiser.remove_impossible(p.copy(), piece.inside(time + elapsed))
+            if solver.status == "finished" or has_escaped or contents.dead > 0.9 or uniformiser.impossible > allowed:
                 break
-    mover.work += solver.nfev * (CALL_WORK + 10 * len(targets))
-    mover.dropped += p[p < cutoff].clip(0).sum() + cutoff
+    uniformiser.work += solver.nfev * (CALL_WORK + 10 * len(targets))
+    uniformiser.dropped += p[p < cutoff].clip(0).sum() + cutoff
     return np.where(p < cutoff, 0, p), elapsed
