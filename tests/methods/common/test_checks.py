@@ -39,3 +39,9 @@ def test_a_loop_compiles_where_no_cache_can_be_written():
     with pytest.raises(RuntimeError, match="no locator"):
         numba.njit(cache=True)(double)
     assert compiled()(double)(21) == 42
+
+
+def test_an_impossible_state_is_found_among_many_species():
+    model = ml.Model([f"0 <-> {name} @ 1, {name}" for name in "ABCD"] + ["0 -> E @ 2.5 - A", "E -> 0 @ E"])
+    with pytest.raises(ml.ModelError, match="negative rate -0.5 at A = 3"):
+        check_reachable(NumericModel(model), np.array([0, 20, 20, 20, 20]), end=2)

@@ -66,8 +66,10 @@ def transition_probability(numeric: NumericModel, before: np.ndarray, after: np.
         return Trial((now, log), len(p), np.append(leaks, 0), log if may_agree else math.nan)
 
     ends = np.column_stack([before, after])[free]
-    # The margin is twelve Poisson standard deviations, which hardly any run of a stable population passes.
-    margin = abs(after - before)[free].sum() + 12 * np.sqrt(ends.max(axis=1) + 4 * process.reach**2)
+    # Hardly any run of a stable population strays by twelve Poisson standard deviations, so one window usually does.
+    # In four species or more, such a window would cost more than several smaller ones.
+    deviations = 12 if len(free) < 4 else 2
+    margin = abs(after - before)[free].sum() + deviations * np.sqrt(ends.max(axis=1) + 4 * process.reach**2)
     now, log = settle(Window.holding(ends, margin[:, None]), solve, STEP_TOLERANCE, process.max_states)
     if log == -math.inf:
         raise ModelError("is impossible at these rates, or needs a long detour, or is too unlikely for a float.")

@@ -1,13 +1,15 @@
 """A check for the methods that never look at single states: is the process likely to meet an impossible rate?"""
 
-import contextlib
 import math
+import warnings
+from dataclasses import replace
 
 import numpy as np
 
-from momentlab.core.numeric.form import NumericModel
+from momentlab.core.numeric.dependence import part_for
+from momentlab.core.numeric.form import NumericModel, numeric_form
 from momentlab.core.numeric.starts import ProbabilityVector
-from momentlab.errors import TooLarge
+from momentlab.errors import AccuracyWarning, TooLarge
 
 from .states.space import IMPOSSIBLE, Process, Space
 from .states.window import Window
@@ -21,13 +23,25 @@ LIKELY = 1e-6  # a smaller chance of meeting an impossible state is below the er
 def check_reachable(numeric: NumericModel, start: np.ndarray, end: float = math.inf) -> None:
     """Refuse an impossible rate or jump near the start, if the process is likely to meet it by `end`."""
     numeric.check(start[:, None])
-    process = Process(numeric, start[:, None], max_states=10 * EXPLORED)
+    process = Process(numeric, start[:, None])
     side = max(2, int(EXPLORED ** (1 / len(process.free))))
     if side ** len(process.free) > 2 * EXPLORED:  # too many species to look round
         return
     low = np.maximum(start[process.free] - side // 2, 0)
     space = Space(process, Window(low, low + side - 1))
-    if space.rate_to(IMPOSSIBLE).any():
-        duration = min(end, EXPLORED_JUMPS / space.rates.sum(axis=0).max())
-        with contextlib.suppress(TooLarge):  # a model too large to check is what a closure is for
-            follow(process, ProbabilityVector.at(start), np.array([duration]), LIKELY)
+    if not space.rate_to(IMPOSSIBLE).any():
+        return
+
+    # Only the species that bear on the faulty transitions are followed, and only as far as was explored.
+    beyond = space.jumps_to(IMPOSSIBLE)[2]
+    is_changed = numeric.jumps[numeric.faults(beyond, numeric.rates(beyond)).any(axis=1)].any(axis=0)
+    part = part_for(numeric.model, [numeric.species[i] for i in np.flatnonzero(is_changed)])
+    kept = [numeric.model.position(name) for name in part.species]
+    process = Process(numeric_form(part), start[kept, None])
+    process = replace(process, active=Window.holding(np.hstack([space.states, beyond])[kept][process.free]))
+    duration = min(end, EXPLORED_JUMPS / space.rates.sum(axis=0).max())
+    try:
+        follow(process, ProbabilityVector.at(start[kept]), np.array([duration]), LIKELY)
+    except TooLarge:
+        message = f"A rate is impossible at {numeric.describe(beyond[:, 0])}, whose chance is too costly to find."
+        warnings.warn(message, AccuracyWarning, stacklevel=4)

@@ -50,14 +50,12 @@ class Absorption:
         self._escapes: list[tuple[int, float, float]] = []  # each window's side, and chances to escape and arrive
         window, self.modes = self._first_window()
         self.passage = Passage(self, window)
-        self.failure = self._settle(self._noting_escapes, "The chance of")
-        self.time_failure = self.failure or self._settle(
-            lambda it: (it.log_second, it.log_total_time), "The wait until"
-        )
+        self.failure = self._settle(self._noting_escapes)
+        self.time_failure = self.failure or self._settle(lambda passage: (passage.log_second, passage.log_total_time))
 
-    def _settle(self, weighted: Callable[["Passage"], Weighted], what: str) -> TooLarge | None:
+    def _settle(self, weighted: Callable[["Passage"], Weighted]) -> TooLarge | None:
         try:
-            self.passage = self.settled(weighted, what)
+            self.passage = self.settled(weighted, "The wait until")
         except TooLarge as error:
             return error.with_traceback(None)
         return None

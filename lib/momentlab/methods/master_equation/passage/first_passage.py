@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -263,32 +262,50 @@ class FirstPassage(Result, HasStates):
     def _without_tallies(self, names: Iterable[str]) -> tuple[Absorption, Model]:
         """The problem of what these species depend on, and the part of the model that adds the tallies among them."""
         part = self._part(names)
-        problem = self._absorption(without_tallies(part, self._target.watched))
-        self._require_arrival(problem.failure)
-        return problem, part
+        self._require_arrival(self._problem.failure)
+        return self._settled(without_tallies(part, self._target.watched)), part
+
+    def _settled(self, part: Model) -> Absorption:
+        """The problem of a part that may have more species than the wait needs."""
+        with contextlib.suppress(TooLarge):
+            if not (problem := self._absorption(part)).failure:
+                return problem
+        others = [name for name in part.species if name not in self._problem.target.model.species]
+        raise TooLarge(
+            f"The wait is known, but the states of {', '.join(others)} at its end are beyond the limit of max_states, "
+            "as happens when a mean is infinite. Use simulate for them."
+        )
 
     def _state_then(self, names: Iterable[str]) -> Distribution:
         """The distribution of a part of the model that holds these species."""
         problem, part = self._without_tallies(names)
         space = problem.passage.space
         for name in [name for name in part.species if name not in space.numeric.species]:
-            # Where states are visited again and again, each can go with every likely count of the tally.
-            spread = 10 * math.sqrt(abs(self.moment(**{name: 2}) - self.moment(**{name: 1}) ** 2))
+            # Where states are visited again and again, each can go with every likely count of the tally, and an
+            # exponential tail takes some 25 standard deviations to fall to the tolerance.
+            spread = 25 * math.sqrt(abs(self.moment(**{name: 2}) - self.moment(**{name: 1}) ** 2))
             if spread * len(space) > space.process.max_states and not Generator.on(space).is_one_way:
                 raise TooLarge(
                     f"{name} only counts events, and so many that its whole distribution is beyond max_states. Its "
                     "mean, variance and moments are known. For more, use simulate."
                 )
-        return self._distribution(self._absorption(part))
+        return self._distribution(self._settled(part))
+
+    @cached_property
+    def _widest(self) -> Absorption:
+        """The problem of all species but the tallies if that can be solved, and otherwise of the wait alone."""
+        with contextlib.suppress(TooLarge):
+            return self._without_tallies(self.model.species)[0]
+        return self._problem
 
     @cached_property
     def _whole(self) -> Distribution:
         """Of as many species as can be had."""
-        if not self._never:
-            for names in (self.model.species, without_tallies(self.model).species):
-                with contextlib.suppress(TooLarge):
-                    return self._state_then(names).extended(self.model)
-        return self._distribution(self._problem).extended(self.model)
+        if self._never:
+            return self._distribution(self._problem).extended(self.model)
+        with contextlib.suppress(TooLarge):
+            return self._state_then(self.model.species).extended(self.model)
+        return self._distribution(self._widest).extended(self.model)
 
     def _moment(self, index: Index) -> float:
         powers = {name: power for name, power in zip(self.model.species, index) if power}
@@ -313,13 +330,14 @@ class FirstPassage(Result, HasStates):
         return self.moment(**{name: 1}) ** 2 <= (1 - CANCELLATION) * self.moment(**{name: 2})
 
     def _answered(self) -> list[str]:
-        """Those in `states`, and the tallies that depend on no other."""
         self._require_arrival(self._problem.failure)
-        known = list(compress(self.model.species, ~np.isnan(self.states[0])))
-        return self._with_means(name for name in self.model.species if self._needs_only(name, known))
+        return self._known_from(self._widest)
 
-    def _needs_only(self, name: str, known: Sequence[str]) -> bool:
-        return set(without_tallies(self._part([name]), self._target.watched).species) <= set(known)
+    def _known_from(self, problem: Absorption) -> list[str]:
+        """Its own species, and the tallies that depend on no other."""
+        own = set(problem.target.model.species)
+        parts = {name: without_tallies(self._part([name]), self._target.watched) for name in self.model.species}
+        return self._with_means(name for name, part in parts.items() if set(part.species) <= own)
 
     def summary_rows(self) -> list[list[str]]:
         """Internal: only what needs no more states than the wait does, so that showing a result is quick."""
@@ -327,8 +345,7 @@ class FirstPassage(Result, HasStates):
             return [[str(self._problem.time_failure)]]
         if self._never:
             return [["It never happens."]]
-        known = self._problem.target.model.species
-        return self._rows(self._with_means(name for name in self.model.species if self._needs_only(name, known)))
+        return self._rows(self._known_from(self._problem))
 
     def _heading(self) -> str:
         heading = f"First passage to {self._target.text}"
