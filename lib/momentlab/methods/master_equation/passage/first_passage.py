@@ -352,5 +352,5 @@ class FirstPassage(Result, HasStates):
         with contextlib.suppress(ModelError):  # as much of this as is known
             heading += f": probability {self.probability:.7g}"
             time = f"{self.mean_time:.7g}" if math.isfinite(self.mean_time) else f"10^{self.log10_mean_time:.3f}"
-            heading += f", mean time {time}. The state then:"
-        return heading
+            return f"{heading}, mean time {time}. The state then:"
+        return f"{heading}."
