@@ -165,6 +165,12 @@ def test_species_that_cannot_affect_the_question_do_not_block_it():
         end.mean("M")
 
 
+def test_one_species_out_of_reach_does_not_hide_another():
+    model = ml.Model(["G -> 0 @ G", "M -> 2 M @ 2*M", "G -> G + P @ 6*G", "P -> 0 @ 2*P"])
+    end = ml.first_passage(model, {"G": 1, "M": 1}, "G == 0", max_states=5000)
+    assert end.to_pandas().filter(like="mean").iloc[0].to_dict() == approx({"mean of G": 0, "mean of P": 2}, rel=1e-7)
+
+
 def test_a_species_downstream_is_found_when_it_is_asked_for():
     end = ml.first_passage(ml.Model(["G -> G + P @ 6*G", "G -> 0 @ G", "P -> 0 @ 2*P"]), {"G": 1}, "G == 0")
     assert "mean of P" not in repr(end) and end.to_pandas()["mean of P"][0] == approx(6 / (1 + 2), rel=1e-8)

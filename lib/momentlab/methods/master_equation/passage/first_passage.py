@@ -293,18 +293,29 @@ class FirstPassage(Result, HasStates):
 
     @cached_property
     def _widest(self) -> Absorption:
-        """The problem of all species but the tallies if that can be solved, and otherwise of the wait alone."""
+        """The problem of as many species as can be had, but for the tallies.
+
+        Each is tried alone first, since a refusal takes far longer with several.
+        """
+        parts = {name: set(self._part([name]).species) for name in self.model.species}
+        refused: set[str] = set()
+        for name in sorted(parts, key=lambda name: len(parts[name])):
+            try:
+                if not parts[name] & refused:
+                    self._without_tallies([name])
+            except TooLarge:
+                refused.add(name)
         with contextlib.suppress(TooLarge):
-            return self._without_tallies(self.model.species)[0]
+            return self._without_tallies(name for name in parts if not parts[name] & refused)[0]
         return self._problem
 
     @cached_property
     def _whole(self) -> Distribution:
-        """Of as many species as can be had."""
+        """Of those species, and of their tallies too if there is room."""
         if self._never:
             return self._distribution(self._problem).extended(self.model)
         with contextlib.suppress(TooLarge):
-            return self._state_then(self.model.species).extended(self.model)
+            return self._state_then(self._known_from(self._widest)).extended(self.model)
         return self._distribution(self._widest).extended(self.model)
 
     def _moment(self, index: Index) -> float:
