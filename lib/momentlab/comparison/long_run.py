@@ -68,8 +68,10 @@ class LongRun:
             try:
                 sample = simulate(times)
             except ModelError as reason:
-                raise ModelError(f"The simulation has not settled sooner. {reason}") if attempt else reason from None
-            if all(_has_settled(sample, name) for name in sample.model.species):
+                if attempt == 0:
+                    raise
+                raise ModelError(f"The simulation has not settled sooner. {reason}") from None
+            if all(_has_forgotten_start(sample, name) for name in sample.model.species):
                 return sample
         raise ModelError(f"The simulation has not settled by t = {times[-1]:.4g}. Give times.")
 
@@ -95,7 +97,7 @@ class LongRun:
         raise ModelError(f"From {self._described} it has not settled by t = {horizon:.4g}: it drifts.")
 
 
-def _has_settled(sample: Simulation, species: str) -> bool:
+def _has_forgotten_start(sample: Simulation, species: str) -> bool:
     """Whether the moments are the same at the sample's two times, and a run's second count has forgotten its first."""
     for order in (1, 2):
         change = abs(np.diff(sample.cumulant(**{species: order})))

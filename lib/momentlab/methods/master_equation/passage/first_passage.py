@@ -239,8 +239,10 @@ class FirstPassage(Result, HasStates):
         return part_for(self.model, [*self._target.watched, *names])
 
     def _absorption(self, part: Model) -> Absorption:
-        start = self._start.marginal(self.model, part)
-        return self._remembered(part.species, lambda: Absorption(self._target.on(part), start, *self._limits))
+        def solve() -> Absorption:
+            return Absorption(self._target.on(part), self._start.marginal(self.model, part), *self._limits)
+
+        return self._remembered(part.species, solve)
 
     @property
     def _never(self) -> bool:
