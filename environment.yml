@@ -32,6 +32,7 @@ dependencies:
   - ruff
   - scipy>=1.14
   - sympy>=1.14
+  - threadpoolctl>=3.5
   - tqdm>=4.66
   - pip
   - pip:

@@ -1,14 +1,17 @@
-"""`quasi_stationary` beside SciPy's eigenvalue routines."""
+"""The long run, beside SciPy's eigenvalue routines and linear solvers."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from .harness import Measured, Row, agree, apart, timed, versus
+from .generators import at, generator
+from .harness import Measured, Row, agree, alone, apart, in_release, timed, versus
 
 SIR = ["0 -> S @ N", "S -> 0 @ S", "S + I -> 2 I @ alpha * R0 * S * I / N", "I -> 0 @ alpha * I"]
 N_SIR = 1600
+CASCADE = ["0 -> A @ 30", "A -> B @ A", "B -> C @ B", "C -> 0 @ C"]
+CONTROLLER = ["X -> 0 @ 2*X", "0 -> Z1 @ 2", "Z1 -> Z1 + X @ Z1", "X -> X + Z2 @ X", "Z1 + Z2 -> 0 @ 5*Z1*Z2"]
 
 
 def _sis(R0: float, N: int) -> Measured:
@@ -68,25 +71,66 @@ def _sir_by_eigs() -> Measured:
     return timed(work, 2)
 
 
+def _stationary(transitions: list[str]) -> Measured:
+    import momentlab as ml
+
+    def work(model: list[str]) -> list[float]:
+        result = ml.stationary(ml.Model(model))
+        return [result.mean(result.model.species[0]), result.variance(result.model.species[0])]
+
+    work(["0 -> A @ 1", *CASCADE[1:]])
+    return timed(lambda: work(transitions))
+
+
+def _cascade_by_bicgstab() -> Measured:
+    from scipy import sparse
+    from scipy.sparse.linalg import bicgstab
+
+    reactions = [
+        ((1, 0, 0), lambda A, B, C: 30 + 0 * A),
+        ((-1, 1, 0), lambda A, B, C: A),
+        ((0, -1, 1), lambda A, B, C: B),
+        ((0, 0, -1), lambda A, B, C: C),
+    ]
+
+    def work() -> list[float]:
+        states, Q = generator(reactions, [0] * 3, [78] * 3)
+        centre = at(states, [30] * 3)
+        # One state's equation gives way to the condition that it holds the weight 1.
+        matrix = sparse.diags_array(centre) - sparse.diags_array(1 - centre) @ Q
+        p, _ = bicgstab(matrix, centre, np.ones(len(centre)), rtol=1e-11, M=sparse.diags_array(1 / matrix.diagonal()))
+        mean = p @ states[0] / p.sum()
+        return [mean, p @ (states[0] - mean) ** 2 / p.sum()]
+
+    return timed(work)
+
+
+def _three_species() -> Iterator[Row]:
+    ours, peer, before = apart(_stationary, CASCADE), apart(_cascade_by_bicgstab), in_release(_stationary, CASCADE)
+    answers = [side["answer"] for side in (ours, peer, before)]
+    agree(f"that the cascade is Poisson: {answers}", np.allclose(answers, 30, rtol=1e-8, atol=0))
+    yield versus("`stationary`, a cascade of three species; `bicgstab`", ours, peer)
+    yield versus("`stationary`, a cascade of three species; the last release", ours, before, outside=False)
+    ours = apart(_stationary, CONTROLLER)
+    agree("the controller's mean and its set point", math.isclose(ours["answer"][0], 2, rel_tol=1e-9))
+    yield alone("`stationary`, an antithetic controller", ours)
+
+
 def rows() -> Iterator[Row]:
     N = 10**6
     ours, peer, large = apart(_sis, 2, N), apart(_sis_by_eigenvalue, 2, N), apart(_sis, 2, 10 * N)
     # For R0 = 2 the time is sqrt(2 pi / N) R0 / (R0 - 1)^2 exp(N (log R0 - 1 + 1/R0)), to a relative 1/N.
     expected = math.log10(2 * math.sqrt(2 * math.pi / N)) + N * (math.log(2) - 0.5) / math.log(10)
     agree("the SIS time to extinction and its asymptotic formula", abs(ours["answer"][2] - expected) < 1e-4)
-    yield versus("`quasi_stationary`, SIS, R0 = 2, N = 1e6; `eigh_tridiagonal`", ours, peer, 5)
-    yield Row(
-        "its rate of extinction", f"10^-{ours['answer'][2]:.3f}; the peer's, {peer['answer']:.1e}, is rounding error"
-    )
+    yield versus("`quasi_stationary`, SIS, R0 = 2, N = 1e6; `eigh_tridiagonal`", ours, peer)
     growth = large["seconds"] / ours["seconds"]
-    met = growth < 15 and large["megabytes"] < 1024
-    yield Row("time at N = 1e7 over that at 1e6", f"{growth:.1f}", "linear, 1 GB", met, f"{large['megabytes']:.0f}")
+    yield Row("`quasi_stationary`, SIS: time at N = 1e7 over that at 1e6", f"{growth:.1f}", f"{large['megabytes']:.0f}")
     ours, peer = apart(_sis, 1, N), apart(_sis_by_eigenvalue, 1, N)
     agree(
         "the SIS rate of extinction at threshold", math.isclose(10 ** -ours["answer"][2], peer["answer"], rel_tol=1e-5)
     )
-    yield versus("the same at R0 = 1", ours, peer, 1)
+    yield versus("the same at R0 = 1", ours, peer)
     ours, peer = apart(_sir), apart(_sir_by_eigs)
     agree("the SIR cumulants to 6 digits", np.allclose(ours["answer"], peer["answer"], rtol=5e-7, atol=0))
-    row = versus(f"`quasi_stationary`, SIR, N = {N_SIR}; `eigs`", ours, peer, 3)
-    yield Row(row.work, row.measured, "3×, 2 GB", row.met and ours["megabytes"] < 2048, row.memory)
+    yield versus(f"`quasi_stationary`, SIR, N = {N_SIR}; `eigs`", ours, peer)
+    yield from _three_species()

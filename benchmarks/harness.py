@@ -2,7 +2,10 @@
 
 import multiprocessing
 import resource
+import shutil
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -12,14 +15,15 @@ from typing import Any
 
 Measured = dict[str, Any]
 
+RELEASE = "2ace8df"  # version 0.2.0
+
 
 @dataclass
 class Row:
     work: str
     measured: str
-    target: str = ""
-    met: bool | None = None
     memory: str = ""
+    has_outside_peer: bool = False
 
 
 def _with_memory(function: Callable[..., Measured], *arguments: Any) -> Measured:
@@ -52,7 +56,7 @@ def agree(what: str, holds: Any) -> None:
         raise SystemExit(f"The two sides disagree: {what}")
 
 
-def versus(work: str, ours: Measured, peer: Measured, target: float | None, per_event: bool = False) -> Row:
+def versus(work: str, ours: Measured, peer: Measured, per_event: bool = False, outside: bool = True) -> Row:
     mine, theirs = (side["seconds"] / (side["events"] if per_event else 1) for side in (ours, peer))
     times = (
         f"{mine * 1e9:.1f} against {theirs * 1e9:.1f} ns an event"
@@ -60,6 +64,23 @@ def versus(work: str, ours: Measured, peer: Measured, target: float | None, per_
         else f"{mine:.3g} against {theirs:.3g} s"
     )
     memory = f"{ours['megabytes']:.0f} against {peer['megabytes']:.0f}"
-    if target is None:
-        return Row(work, f"**{theirs / mine:.1f}×** ({times})", memory=memory)
-    return Row(work, f"**{theirs / mine:.1f}×** ({times})", f"{target:g}×", theirs / mine >= target, memory)
+    ratio = theirs / mine
+    return Row(work, f"**{ratio:.{0 if ratio >= 10 else 1 if ratio >= 1 else 2}f}×** ({times})", memory, outside)
+
+
+def alone(work: str, ours: Measured) -> Row:
+    return Row(work, f"{ours['seconds']:.3g} s", f"{ours['megabytes']:.0f}")
+
+
+def _importing_from(folder: str, function: Callable[..., Measured], *arguments: Any) -> Measured:
+    sys.path.insert(0, folder)
+    return function(*arguments)
+
+
+def in_release(function: Callable[..., Measured], *arguments: Any) -> Measured:
+    """As `apart`, with the library as it was in the last release, which is taken from git."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "release.zip")
+        subprocess.run(["git", "archive", "-o", archive, f"{RELEASE}:lib"], cwd=Path(__file__).parents[1], check=True)
+        shutil.unpack_archive(archive, folder)
+        return apart(_importing_from, folder, function, *arguments)

@@ -43,4 +43,4 @@ def rows() -> Iterator[Row]:
         whole = timed(lambda: _run("--out", Path(name, "b")))
     measured = f"{whole['seconds']:.0f} s, {whole['seconds'] / floor:.1f} times their {floor:.0f} s"
     work = f"`make figures`; {len(empty)} kernels that only import"
-    yield Row(work, measured, "45 s", whole["seconds"] <= 45, f"{whole['answer']:.0f}")
+    yield Row(work, measured, f"{whole['answer']:.0f}")

@@ -74,6 +74,6 @@ def rows() -> Iterator[Row]:
         large = apart(_momentlab, fecundity, 10_000)
         error = math.sqrt((ours["answer"].var() + peer["answer"].var()) / RUNS)
         agree(f"the {fecundity} forest's mean", abs(ours["answer"].mean() - peer["answer"].mean()) < 4.5 * error)
-        yield versus(f"`PatchModel.simulate`, {fecundity}; the paper's algorithm", ours, peer, 5, per_event=True)
+        yield versus(f"`PatchModel.simulate`, {fecundity}; the paper's algorithm", ours, peer, per_event=True)
         growth = large["seconds"] / large["events"] / (ours["seconds"] / ours["events"])
-        yield Row("cost of an event at 10,000 patches over 100", f"{growth:.2f}", "2 at most", growth <= 2)
+        yield Row(f"An event's cost at 10,000 {fecundity} patches over that at 100", f"{growth:.2f}")

@@ -111,12 +111,12 @@ def _beside_peers(name: str) -> Iterator[Row]:
         error = np.sqrt(one["answer"].var(axis=0) / RUNS + peer["answer"].var(axis=0) / PEER_RUNS)
         gap = abs(one["answer"].mean(axis=0) - peer["answer"].mean(axis=0))
         agree(f"the means of {name}", (gap < 4.5 * error).all())
-    yield versus(f"`simulate`, {name}, {RUNS:,} runs, one thread; rebop", one, rebop, 5, per_event=True)
-    yield versus("the same on two threads; rebop", two, rebop, 8, per_event=True)
-    yield versus("the same on one thread; GillesPy2", one, gillespy, None, per_event=True)
-    yield versus(f"{FEW_RUNS} long runs, one thread; rebop", few, rebop, 1.5, per_event=True)
+    yield versus(f"`simulate`, {name}, {RUNS:,} runs, one thread; rebop", one, rebop, per_event=True)
+    yield versus("the same on two threads; rebop", two, rebop, per_event=True)
+    yield versus("the same on one thread; GillesPy2", one, gillespy, per_event=True)
+    yield versus(f"{FEW_RUNS} long runs, one thread; rebop", few, rebop, per_event=True)
     measured = f"{one['compiling']:.1f} s, then {one['again']:.3f} s at new values"
-    yield Row("compiling it", measured, "3 s, once", one["compiling"] < 3 and one["again"] < 0.1)
+    yield Row(f"`simulate`, compiling {name}", measured)
 
 
 def _growth(name: str) -> Iterator[Row]:
@@ -124,7 +124,7 @@ def _growth(name: str) -> Iterator[Row]:
     small = apart(_momentlab, name, 1, RUNS, 0.05)
     for what, runs, stretch in [("the runs", 10 * RUNS, 0.05), ("the end time", RUNS, 0.5)]:
         ratio = apart(_momentlab, name, 1, runs, stretch)["seconds"] / small["seconds"]
-        yield Row(f"`simulate`, time at ten times {what}", f"{ratio:.1f}×", "12× at most", ratio <= 12)
+        yield Row(f"`simulate`, time at ten times {what}", f"{ratio:.1f}×")
 
 
 def rows() -> Iterator[Row]:
