@@ -10,7 +10,9 @@ COUNT = 10**15  # floats hold every whole number up to here
 PIECES = 200_000  # into which rates that change may cut the time
 
 ORDER = 20  # of moment equations and of any cumulant
-MOMENTS = 1000  # moments in a closed system, those that the closure supplies included
+EQUATIONS = 2000  # for moments: a stiff solver factors a dense matrix of this size
+EQUATION_TERMS = 2_000_000  # in all of them: about 20 s to derive
+COEFFICIENTS = 25_000  # in the Taylor series of one rate: a cubic in 50 species has 23,426
 ODE_STEPS = 50_000
 TERMS = 40  # of an asymptotic series
 SERIES_MOMENTS = 2000  # centred moments behind an asymptotic series

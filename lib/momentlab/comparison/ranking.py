@@ -2,6 +2,7 @@
 
 import io
 import textwrap
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,11 +15,15 @@ from momentlab.core.numeric.structure import Extinct
 from momentlab.core.symbolic import inputs
 from momentlab.core.symbolic.model import Model
 from momentlab.errors import ModelError, unknown
+from momentlab.methods.closure.rules import CLOSURES
 from momentlab.report.tables import Table
 
-from .chart import NUMERICAL_ERROR, chart
+from .chart import MARKERS, NUMERICAL_ERROR, chart
 from .remarks import remarks
 from .trials import Trials, quantities
+
+WORST = "the worst species"
+SCOPES = {closure.scope() for closure in CLOSURES.values()}
 
 
 def compare(
@@ -94,6 +99,8 @@ def compare(
 class Comparison:
     """The methods' errors side by side, which `compare` returns. In Jupyter it displays as a figure and a table.
 
+    With more than six species, those show only the worst error among them.
+
     A method has a name such as ``"normal, order 3"``, and a quantity one such as ``"mean of I"``.
 
     Attributes
@@ -134,7 +141,7 @@ class Comparison:
         self.left_out = trials.left_out
         self.truncation_error = trials.truncation_error
         self.remarks = remarks(trials)
-        self._species = trials.model.species
+        self._shown_species = list(trials.model.species) if len(trials.model.species) <= len(MARKERS) else [WORST]
         self._quantities = quantities(trials.model)
         self.values = {method: self._by_quantity(answer) for method, answer in trials.values.items()}
         self.standard_errors = {} if trials.noise is None else self._by_quantity(trials.noise)
@@ -175,7 +182,15 @@ class Comparison:
         >>> figure.axes[0].get_xscale()
         'log'
         """
-        return chart(self.errors, self._species, self._noise, self._against())
+        errors = {method: self._summarised(row) for method, row in self.errors.items()}
+        return chart(errors, self._shown_species, self._summarised(self._noise), self._against())
+
+    def _summarised(self, errors: dict[str, float]) -> dict[str, float]:
+        """Of many species, only the largest error in a mean, and that in a variance."""
+        if self._shown_species != [WORST] or not errors:
+            return errors
+        means, variances = np.reshape(list(errors.values()), (2, -1)).max(axis=1).tolist()
+        return {f"mean of {WORST}": means, f"variance of {WORST}": variances}
 
     def _against(self) -> str:
         if not self._noise:
@@ -183,8 +198,13 @@ class Comparison:
         return f"Against simulation: errors below {max(self._noise.values()):.2g} (shaded) may be its own noise"
 
     def _tables(self) -> list[Table]:
-        reasons = [{"left out": method, "why": why} for method, why in self.left_out.items()]
-        return [Table(rows, 2) for rows in (self.table, reasons) if rows]
+        errors = [{"method": method, **self._summarised(row)} for method, row in self.errors.items()]
+        methods = defaultdict(list)
+        for method, why in self.left_out.items():
+            if why not in SCOPES:  # that a closure is not defined for such a model tells nothing about the model
+                methods[why].append(method)
+        reasons = [{"left out": _in_short(names), "why": why} for why, names in methods.items()]
+        return [Table(rows, 2) for rows in (errors, reasons) if rows]
 
     def __repr__(self) -> str:
         notes = [textwrap.fill(remark, 100) for remark in self.remarks]
@@ -199,6 +219,10 @@ class Comparison:
         self.figure().savefig(picture, format="png", dpi=100)
         display({"image/png": picture.getvalue()}, raw=True)
         display(*self._tables())
+
+
+def _in_short(methods: list[str]) -> str:
+    return "; ".join(methods) if len(methods) < 3 else f"{methods[0]}, and {len(methods) - 1} more"
 
 
 def _rank(errors: dict[str, float]) -> float:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import sympy as sp
 from references import SIR
 from tolerances import approx
 
@@ -39,7 +40,35 @@ def test_new_values_need_no_new_derivation():
 def test_limits_on_order_and_smoothness():
     with pytest.raises(ml.ModelError, match="order may be at most 20"):
         ml.moment_equations(SIR, 21)
-    with pytest.raises(ml.ModelError, match="limits are 1,000"):
-        ml.moment_equations(ml.Model(["A + B -> C + D @ A * B"]), 12)
+    with pytest.raises(ml.ModelError, match="limits are 2,000"):
+        ml.moment_equations(ml.Model(["A + B -> C + D @ A * B"]), 13)
     with pytest.raises(ml.ModelError, match=r"max\(\) has a corner"):
         ml.moment_equations(ml.Model(["0 -> X @ max(0, 5 - X)"]), 2)
+
+
+def test_highest_reproduces_the_p53_oscillator_of_momentclosure_jl():
+    removal = "x -> 0 @ 0.002*x + 1.7*x*y/(x + 0.01)"
+    p53 = ml.Model(["0 -> x @ 90", removal, "0 -> y0 @ 1.1*x", "y0 -> y @ 0.93*y0", "y -> 0 @ 0.96*y"])
+    path = ml.moment_equations(p53, 2, highest=4).close("lognormal").solve({"x": 70, "y0": 30, "y": 60}, [25])
+    assert path.mean("x")[0] == approx(45.280, abs=5e-4)
+
+
+def test_highest_cuts_each_equation_and_taylor_cuts_each_rate():
+    model = ml.Model(["0 -> X @ exp(-X)"])
+    mean, variance, third = (ml.cumulant_equations(model, 2).symbol(X=k) for k in (1, 2, 3))
+    by_rate, by_moment = (ml.cumulant_equations(model, 2, **cut).rhs for cut in ({"taylor": 2}, {"highest": 2}))
+    rate = sp.exp(-mean)
+    assert sp.expand(by_moment[variance] - rate * (1 + variance / 2 - 2 * variance)) == 0
+    assert sp.expand(by_rate[variance] - by_moment[variance] - rate * third) == 0
+
+
+@pytest.mark.parametrize("derive", [ml.moment_equations, ml.cumulant_equations])
+def test_highest_at_the_order_itself_is_the_zero_closure(derive):
+    cut, closed = derive(EPIDEMIC, 2, highest=2), derive(EPIDEMIC, 2).close("zero")
+    assert not cut.unclosed
+    assert all(sp.expand(cut.rhs[variable] - closed.rhs[variable]) == 0 for variable in cut.variables)
+    assert derive(EPIDEMIC, 2, highest=9).rhs == derive(EPIDEMIC, 2).rhs
+    with pytest.raises(ml.ModelError, match="highest must be .* at least 3"):
+        derive(EPIDEMIC, 3, highest=2)
+    with pytest.raises(ml.ModelError, match="give one of them"):
+        derive(EPIDEMIC, 2, 3, highest=3)

@@ -7,6 +7,7 @@ its indices, and is graded: lower orders come first.
 
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any
@@ -43,11 +44,11 @@ def support(index: Index) -> list[int]:
 
 
 def plus(a: Index, b: Index) -> Index:
-    return tuple(i + j for i, j in zip(a, b))
+    return tuple(map(operator.add, a, b))
 
 
 def minus(a: Index, b: Index) -> Index:
-    return tuple(i - j for i, j in zip(a, b))
+    return tuple(map(operator.sub, a, b))
 
 
 def choose(a: Index, b: Index) -> int:

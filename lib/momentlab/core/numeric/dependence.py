@@ -18,7 +18,8 @@ from momentlab.errors import ModelError
 
 def _acts(model: Model) -> np.ndarray:
     """Shaped (transitions, species)."""
-    in_rate = np.array([[symbol in rate.free_symbols for symbol in model.symbols] for rate in model.rates])
+    held = [rate.free_symbols for rate in model.rates]
+    in_rate = np.array([[symbol in names for symbol in model.symbols] for names in held])
     is_limited = np.array([name in model.limits for name in model.species])
     return in_rate | (is_limited & (np.array(model.jumps) > 0))
 

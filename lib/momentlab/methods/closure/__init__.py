@@ -7,11 +7,13 @@ The equation for a moment holds higher moments. A closure supplies those from th
     formulas.py       those terms as SymPy expressions
     closure.py        what a closure is
     rules.py          the closures that have names, and the user's own
-    trajectories.py   closed equations through time, which takes four more:
+    trajectories.py   closed equations through time, which takes five more:
         slope.py          their right side in floats
+        tape.py           which is recorded once, and replayed
         integration.py    the solver's steps
         bounds.py         when a mean or a variance is impossible
         tallies.py        a species that only counts events
     steady_states.py  the roots of closed equations
+        search.py         where to look for them, and Newton's method
     results.py        a trajectory, and a steady state
 """

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from momentlab.core.moments import algebra
@@ -55,7 +56,7 @@ class Closure:
         return {higher: sp.S(table[index]) for index, higher in symbols(basis, hierarchy.needed).items()}
 
     def central(self, cumulants: Moments, needed: list[Index]) -> Moments:
-        """Central moments, the needed higher ones too, from cumulants that are floats."""
+        """Central moments, the needed higher ones too, from cumulants that are numbers."""
         if self.basis == "cumulant":
             return algebra.central(self._extended(cumulants, needed))
         central = algebra.central(cumulants)
@@ -92,10 +93,11 @@ class PowerProduct(Closure):
         mean = list(algebra.means(cumulants).values())
         relative = {index: central[index] / algebra.power(mean, index) for index in _known_parts(tuple(needed))}
         excess = algebra.shifted(relative, [1] * len(mean), mass=0)
-        logs = {index: math.log1p(value) for index, value in excess.items()}
+        with np.errstate(divide="raise", invalid="raise"):  # a raw moment must be positive
+            logs = {index: np.log1p(value) for index, value in excess.items()}
         order = self.uses or _order(cumulants)
         for index in needed:
-            excess[index] = math.expm1(sum(k * logs[part] for part, k in exponents(index, order).items()))
+            excess[index] = np.expm1(sum(k * logs[part] for part, k in exponents(index, order).items()))
         relative = algebra.shifted(excess, [-1] * len(mean), mass=0)
         return central | {index: relative[index] * algebra.power(mean, index) for index in needed}
 

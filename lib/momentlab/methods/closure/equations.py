@@ -6,20 +6,24 @@ from typing import Any
 import sympy as sp
 
 from momentlab import limits, typeset
+from momentlab.core.moments.algebra import Moments
 from momentlab.core.moments.results import index_of
 from momentlab.core.numeric.starts import Initial
 from momentlab.core.symbolic import inputs
 from momentlab.core.symbolic.inputs import Values
 from momentlab.core.symbolic.model import Model
+from momentlab.errors import ModelError
 
 from . import formulas, rules
 from .closure import Rule
-from .hierarchy import hierarchy_of
+from .hierarchy import Cut, hierarchy_of
 from .steady_states import SteadyStates, steady_states
 from .trajectories import Trajectory, solve
 
+SHOWN_MOMENTS = 1000  # equations that hold more would fill hundreds of pages
 
-def moment_equations(model: Model, order: int, taylor: int | None = None) -> "Equations":
+
+def moment_equations(model: Model, order: int, taylor: int | None = None, *, highest: int | None = None) -> "Equations":
     """The differential equations of every raw moment up to some order.
 
     They are exact for polynomial rates. Any other rate is replaced by its Taylor polynomial about the mean. Limits on
@@ -34,6 +38,9 @@ def moment_equations(model: Model, order: int, taylor: int | None = None) -> "Eq
     taylor : int, optional
         The degree to which a rate that is not a polynomial is expanded. By default it is twice the order less 2, and at
         least 2.
+    highest : int, optional
+        In place of `taylor`: every equation keeps the central moments up to this order, and drops the rest, whether or
+        not the rates are polynomials. It is the ``q_order`` of MomentClosure.jl.
 
     Returns
     -------
@@ -47,10 +54,12 @@ def moment_equations(model: Model, order: int, taylor: int | None = None) -> "Eq
     μ_{1}' = a - μ_{1}
     μ_{2}' = 2*a*μ_{1} + a + μ_{1} - 2*μ_{2}
     """
-    return Equations(model, order, taylor, "moment")
+    return _equations(model, order, taylor, highest, "moment")
 
 
-def cumulant_equations(model: Model, order: int, taylor: int | None = None) -> "Equations":
+def cumulant_equations(
+    model: Model, order: int, taylor: int | None = None, *, highest: int | None = None
+) -> "Equations":
     """The differential equations of every cumulant up to some order, as in Nåsell (2003).
 
     Parameters
@@ -61,6 +70,8 @@ def cumulant_equations(model: Model, order: int, taylor: int | None = None) -> "
         The highest order of cumulant that has an equation.
     taylor : int, optional
         The degree to which a rate that is not a polynomial is expanded, as for `moment_equations`.
+    highest : int, optional
+        In place of `taylor`, the highest order of central moment that any equation keeps.
 
     Returns
     -------
@@ -74,20 +85,35 @@ def cumulant_equations(model: Model, order: int, taylor: int | None = None) -> "
     κ_{1}' = a - κ_{1}
     κ_{2}' = a + κ_{1} - 2*κ_{2}
     """
-    return Equations(model, order, taylor, "cumulant")
+    return _equations(model, order, taylor, highest, "cumulant")
+
+
+def _equations(model: Model, order: int, taylor: int | None, highest: int | None, basis: str) -> "Equations":
+    order = inputs.whole(order, "order", 1, limits.ORDER)
+    if taylor is not None and highest is not None:
+        raise ModelError("taylor and highest are two ways to cut the equations: give one of them.")
+    taylor = None if taylor is None else inputs.whole(taylor, "taylor", 1, 2 * limits.ORDER)
+    highest = None if highest is None else inputs.whole(highest, "highest", order, 2 * limits.ORDER)
+    return Equations(model, order, Cut(taylor, highest), basis)
 
 
 class _System:
     """Equations d(variable)/dt = rhs[variable], for the moments or the cumulants, as `basis` says."""
 
-    def __init__(self, model: Model, order: int, taylor: int | None, basis: str) -> None:
+    def __init__(self, model: Model, order: int, cut: Cut, basis: str) -> None:
         self.model = model
         self.basis = basis
-        self.order = inputs.whole(order, "order", 1, limits.ORDER)
-        self._taylor = None if taylor is None else inputs.whole(taylor, "taylor", 1, 2 * limits.ORDER)
-        self._hierarchy = hierarchy_of(model, self.order, self._taylor)
-        self._known = formulas.symbols(basis, self._hierarchy.indices)
-        self._higher = formulas.symbols(basis, self._hierarchy.needed)
+        self.order = order
+        self._cut = cut
+        self._hierarchy = hierarchy_of(model, order, cut)
+
+    @cached_property
+    def _known(self) -> Moments:
+        return formulas.symbols(self.basis, self._hierarchy.indices)
+
+    @cached_property
+    def _higher(self) -> Moments:
+        return formulas.symbols(self.basis, self._hierarchy.needed)
 
     @property
     def variables(self) -> list[sp.Symbol]:
@@ -135,10 +161,20 @@ class _System:
         """What is displayed: a symbol, a prime if the line gives its rate of change, and the right side."""
         return [(variable, "'", slope) for variable, slope in self._open_rhs.items()]
 
+    def _is_too_long_to_show(self) -> bool:
+        return len(self._hierarchy.indices) + len(self._hierarchy.needed) > SHOWN_MOMENTS
+
     def __repr__(self) -> str:
+        if self._is_too_long_to_show():
+            return (
+                f"{len(self._hierarchy.indices):,} equations for the {self.basis}s of {len(self.model.species)} "
+                f"species, up to order {self.order}. They are too long to show: rhs has each one."
+            )
         return "\n".join(f"{symbol}{prime} = {right}" for symbol, prime, right in self._lines())
 
-    def _repr_latex_(self) -> str:
+    def _repr_latex_(self) -> str | None:
+        if self._is_too_long_to_show():
+            return None
         moments = [*self._known.values(), *self._higher.values()]
         lines = [
             (typeset.latex(symbol) + prime, typeset.terms(right, moments)) for symbol, prime, right in self._lines()
@@ -220,7 +256,7 @@ class Equations(_System):
         >>> equations.close(lambda index, m: m[2] ** 3 / m[1] ** 3).rhs == closed.rhs
         True
         """
-        return ClosedEquations(self.model, self.order, self._taylor, self.basis, closure)
+        return ClosedEquations(self.model, self.order, self._cut, self.basis, closure)
 
 
 class ClosedEquations(_System):
@@ -243,8 +279,8 @@ class ClosedEquations(_System):
     κ_{2} = κ_{1}
     """
 
-    def __init__(self, model: Model, order: int, taylor: int | None, basis: str, choice: str | Rule) -> None:
-        super().__init__(model, order, taylor, basis)
+    def __init__(self, model: Model, order: int, cut: Cut, basis: str, choice: str | Rule) -> None:
+        super().__init__(model, order, cut, basis)
         self._choice = choice
         if callable(choice):
             self._closure = rules.own(choice, basis, self._known, self._hierarchy.needed)
@@ -297,7 +333,7 @@ class ClosedEquations(_System):
         >>> mean_field.with_parameters(R0=4).steady_states()[0].mean("I")
         300.0
         """
-        return ClosedEquations(self.model.with_parameters(**values), self.order, self._taylor, self.basis, self._choice)
+        return ClosedEquations(self.model.with_parameters(**values), self.order, self._cut, self.basis, self._choice)
 
     def solve(self, initial: Initial, times: Any) -> Trajectory:
         """Integrate the equations through time. The rates may change with time.

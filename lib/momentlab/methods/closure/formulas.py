@@ -26,7 +26,7 @@ def right_sides(model: Model, hierarchy: Hierarchy, basis: str) -> dict[sp.Symbo
     """The rate of change of each moment or cumulant, multiplied out."""
     variables = symbols(basis, hierarchy.indices + hierarchy.needed)
     centre = list(algebra.means(variables).values())
-    if basis == "moment" and hierarchy.polynomial:  # any centre is exact, and this one needs no shift
+    if basis == "moment" and hierarchy.is_exact:  # any centre will do, and this one needs no shift
         centre = [sp.S.Zero] * len(centre)
     coefficients, terms = hierarchy.about(centre)
     coefficients = [model.bindings.apply(coefficient) for coefficient in coefficients]

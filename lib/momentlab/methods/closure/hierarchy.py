@@ -5,7 +5,8 @@ With y = x - centre, and each rate written as a(x) = sum of a[b] y^b,
     d/dt E[y^i] = sum over transitions of E[a(x) ((y + jump)^i - y^i)],
 
 which is a sum of terms weight * a[b] * E[y^k]. The list of those terms depends on no parameter's
-value, so it is made once, and serves for formulas and for numbers alike.
+value, so it is made once, and serves for formulas and for numbers alike. A transition enters only the equations of
+the species that it changes, so in a sparse network each equation holds just a few higher moments.
 """
 
 import math
@@ -13,6 +14,7 @@ from collections.abc import Sequence
 from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import sympy as sp
 
 from momentlab import limits
@@ -34,6 +36,13 @@ class Term(NamedTuple):
     moment: Index
 
 
+class Cut(NamedTuple):
+    """Where the equations stop: at a `taylor` degree of each rate that is no polynomial, or at a `highest` moment."""
+
+    taylor: int | None = None
+    highest: int | None = None
+
+
 class Hierarchy:
     """The equations for the moments at `indices`, which also hold the `needed` ones, of order up to `highest`.
 
@@ -41,12 +50,7 @@ class Hierarchy:
     """
 
     def __init__(
-        self,
-        rates: tuple[sp.Expr, ...],
-        jumps: tuple[Index, ...],
-        species: tuple[sp.Symbol, ...],
-        order: int,
-        taylor_degree: int,
+        self, rates: tuple[sp.Expr, ...], jumps: tuple[Index, ...], species: tuple[sp.Symbol, ...], order: int, cut: Cut
     ) -> None:
         self.rates = [without_inner_fractions(rate, species) for rate in rates]
         self.jumps = jumps
@@ -54,32 +58,51 @@ class Hierarchy:
         self.order = order
         degrees = [degree(rate, species) for rate in self.rates]
         self.polynomial = None not in degrees
-        self.degrees = [taylor_degree if known is None else known for known in degrees]
-        self.highest = order + max(1, *self.degrees) - 1
+        expansion = cut.highest or cut.taylor or max(2 * order - 2, 2)
+        self.degrees = [expansion if known is None else min(known, cut.highest or known) for known in degrees]
+        uncut = order + max(1, *self.degrees) - 1
+        self.highest = min(uncut, cut.highest or uncut)
+        self.is_exact = self.degrees == degrees and self.highest == uncut
         self._check_size()
         self.indices = algebra.up_to(len(species), order)
         self.coefficients, self.terms = self.about(species)
         self.needed = above(order, {term.moment for term in self.terms})
 
     def _check_size(self) -> None:
-        count = math.comb(len(self.species) + self.highest, self.highest) - 1
-        if count > limits.MOMENTS or self.highest > 2 * limits.ORDER:
+        equations = math.comb(len(self.species) + self.order, self.order) - 1
+        if equations > limits.EQUATIONS or self.highest > 2 * limits.ORDER:
             raise TooLarge(
-                f"Order {self.order} in {len(self.species)} species, with these rates, involves {count:,} moments up "
-                f"to order {self.highest}. The limits are {limits.MOMENTS:,} and order {2 * limits.ORDER}."
+                f"Order {self.order} in {len(self.species)} species needs {equations:,} equations, which at these "
+                f"rates hold moments up to order {self.highest}. The limits are {limits.EQUATIONS:,} and order "
+                f"{2 * limits.ORDER}."
             )
+        for rate, rate_degree in zip(self.rates, self.degrees):
+            held = len(rate.free_symbols.intersection(self.species))
+            if math.comb(held + rate_degree, held) > limits.COEFFICIENTS:
+                raise TooLarge(
+                    f"A rate in {held} species, to degree {rate_degree}, may have over {limits.COEFFICIENTS:,} Taylor "
+                    "coefficients. Give a lower order, or a lower highest."
+                )
 
     def about(self, centre: Sequence[sp.Expr]) -> tuple[list[sp.Expr], list[Term]]:
         """The rates' Taylor coefficients about a centre, and the terms that refer to them."""
         coefficients: list[sp.Expr] = []
         terms = []
+        plus = cache(algebra.plus)  # equal indices then share their memory too
+        holds = np.array(self.indices) > 0
         for rate, jump, rate_degree in zip(self.rates, self.jumps, self.degrees):
             series = taylor(rate, dict(zip(self.species, centre)), rate_degree)
-            for equation, index in enumerate(self.indices):
-                for weight, rest in algebra.jump_terms(index, jump):
-                    for k, powers in enumerate(series, start=len(coefficients)):
-                        terms.append(Term(equation, weight, k, algebra.plus(rest, powers)))
+            numbered = [(k, powers, sum(powers)) for k, powers in enumerate(series, start=len(coefficients))]
             coefficients += series.values()
+            for equation in np.flatnonzero(holds[:, algebra.support(jump)].any(axis=1)).tolist():
+                for weight, rest in algebra.jump_terms(self.indices[equation], jump):
+                    room = self.highest - sum(rest)
+                    terms += [Term(equation, weight, k, plus(rest, b)) for k, b, size in numbered if size <= room]
+                if len(terms) > limits.EQUATION_TERMS:
+                    raise TooLarge(
+                        f"At order {self.order} the equations have over {limits.EQUATION_TERMS:,} terms. Give a lower "
+                        "order, or a lower highest."
+                    )
         return coefficients, terms
 
     @cached_property
@@ -88,16 +111,14 @@ class Hierarchy:
         return Code(self.coefficients, self.species)
 
 
-def hierarchy_of(model: Model, order: int, taylor_degree: int | None = None) -> Hierarchy:
+def hierarchy_of(model: Model, order: int, cut: Cut | None = None) -> Hierarchy:
     """A model's hierarchy, which is shared by every model that differs only in its parameters' values."""
-    if taylor_degree is None:
-        taylor_degree = max(2 * order - 2, 2)
     # Whether x^s is a polynomial depends on s, so exponents get their values at once, and the rest later.
     powers = [power for rate in model.rates for power in rate.atoms(sp.Pow) if power.base.has(*model.symbols)]
     in_exponents = sp.Tuple(*(power.exp for power in powers)).free_symbols
     values = {symbol: model.bindings.apply(symbol) for symbol in in_exponents}
     rates = tuple(parsing.substitute(rate, values) for rate in model.rates)
-    return _shared(rates, model.jumps, model.symbols, order, taylor_degree)
+    return _shared(rates, model.jumps, model.symbols, order, cut or Cut())
 
 
 _shared = lru_cache(maxsize=64)(Hierarchy)

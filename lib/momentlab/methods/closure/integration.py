@@ -1,6 +1,7 @@
 """Steps of closed equations, each cumulant to a tolerance that suits its own size."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy.integrate import LSODA, OdeSolver, Radau
@@ -19,8 +20,11 @@ REST_FLOOR = 1e-9  # or of its natural size
 # At rest, LSODA may never notice that it could take long implicit steps, so Radau takes over. If the steps stay short,
 # the cause is rounding in the slope, and the tolerance gives way.
 REST_TOLERANCES = (TOLERANCE, 1e-9, 1e-7)
+CENTRAL_DIFFERENCE = 1e-5  # of a cumulant's size, which balances rounding against curvature at about 1e-10
+COSTLY_JACOBIAN = 100  # equations, above which one is used again while the state has moved by less than
+STALE = 1e-2  # this share of its size. It only guides the solver's iteration, so the tolerance is kept.
 
-Derivative = Callable[[float, np.ndarray], list[float]]
+Derivative = Callable[[float, np.ndarray], np.ndarray]
 
 
 class Breakdown(Exception):
@@ -38,12 +42,17 @@ def steps(slope: Derivative, indices: list[Index], state: np.ndarray, pieces: li
 def _steps_in(
     piece: Piece, slope_at_any_time: Derivative, indices: list[Index], state: np.ndarray
 ) -> Iterator[OdeSolver]:
-    def slope(time: float, state: np.ndarray) -> list[float]:
+    def slope(time: float, state: np.ndarray) -> np.ndarray:
         return slope_at_any_time(piece.inside(time), state)
 
     end = piece.end
-    natural = _NaturalSizes(indices, state)
-    solver = LSODA(slope, piece.start, state, end, rtol=TOLERANCE, atol=ABSOLUTE_TOLERANCE * natural.sizes)
+    natural = NaturalSizes(indices, state)
+    jacobian = _reused_jacobian(slope, natural) if piece.steady and len(state) > COSTLY_JACOBIAN else None
+
+    def started(method: Any, time: float, state: np.ndarray, tolerance: float, absolute: float) -> OdeSolver:
+        return method(slope, time, state, end, rtol=tolerance, atol=absolute * natural.sizes, jac=jacobian)
+
+    solver = started(LSODA, piece.start, state, TOLERANCE, ABSOLUTE_TOLERANCE)
     earlier = state
     resting_tolerances = iter(REST_TOLERANCES)
     count = 0
@@ -52,15 +61,34 @@ def _steps_in(
         if count >= limits.ODE_STEPS:
             raise Breakdown(f"the moments swing so much, or for so long, that {count:,} steps get no further")
         if natural.update(solver.y):
-            solver = LSODA(slope, solver.t, solver.y, end, rtol=TOLERANCE, atol=ABSOLUTE_TOLERANCE * natural.sizes)
+            solver = started(LSODA, solver.t, solver.y, TOLERANCE, ABSOLUTE_TOLERANCE)
             resting_tolerances = iter(REST_TOLERANCES)
         if count % REST_STEPS == 0:
             at_rest = np.allclose(solver.y, earlier, rtol=REST_SHARE, atol=REST_FLOOR * natural.sizes)
             if at_rest and (tolerance := next(resting_tolerances, None)):
-                solver = Radau(slope, solver.t, solver.y, end, rtol=tolerance, atol=tolerance * natural.sizes)
+                solver = started(Radau, solver.t, solver.y, tolerance, tolerance)
             earlier = solver.y
         _step(solver)
         yield solver
+
+
+def jacobian_of(slope: Derivative, time: float, state: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """By central differences, which are exact where the equations are quadratic."""
+    nudges = np.diag(CENTRAL_DIFFERENCE * sizes)
+    return np.transpose([(slope(time, state + h) - slope(time, state - h)) / (2 * h.sum()) for h in nudges])
+
+
+def _reused_jacobian(slope: Derivative, natural: "NaturalSizes") -> Derivative:
+    known_at, known = np.array(np.inf), np.empty(0)
+
+    def jacobian(time: float, state: np.ndarray) -> np.ndarray:
+        nonlocal known_at, known
+        sizes = abs(state) + natural.sizes
+        if (abs(state - known_at) > STALE * sizes).any():
+            known_at, known = state.copy(), jacobian_of(slope, time, state, sizes)
+        return known.copy()  # the solver may overwrite it
+
+    return jacobian
 
 
 def _step(solver: OdeSolver) -> None:
@@ -75,7 +103,7 @@ def _step(solver: OdeSolver) -> None:
         raise Breakdown("the moments blow up")
 
 
-class _NaturalSizes:
+class NaturalSizes:
     """`sizes` has a product of spreads for each cumulant, which may itself be 0.
 
     A species' spread is the root of twice its variance, or at order 1 of twice its mean, with a count to spare.

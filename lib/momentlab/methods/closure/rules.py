@@ -1,7 +1,7 @@
 """The closures that have names, and one made from the user's function."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
@@ -100,31 +100,33 @@ def named(name: str, hierarchy: Hierarchy) -> Closure:
 
 def own(function: Rule, basis: str, symbols: Moments, needed: list[Index]) -> Closure:
     """A closure from the user's function, which is called once for each needed index, with symbols."""
-    arguments = list(symbols.values())
-    formulas = {index: _formula(function, index, basis, symbols) for index in needed}
-    compiled = {index: sp.lambdify(arguments, formula, "math", dummify=True) for index, formula in formulas.items()}
+    indices = {symbol: index for index, symbol in symbols.items()}
+    formulas = {index: _formula(function(index, _Known(symbols)), index) for index in needed}
+    arguments = {index: sorted(formula.free_symbols, key=str) for index, formula in formulas.items()}
+    for index, symbols_used in arguments.items():
+        if strangers := [symbol for symbol in symbols_used if symbol not in indices]:
+            raise ModelError(f"The closure for {index} holds {strangers[0]}, which is not a known {basis}.")
+
+    @cache
+    def in_numbers(index: Index) -> Callable[..., Any]:
+        return sp.lambdify(arguments[index], formulas[index], "math", dummify=True, docstring_limit=0)
 
     def rule(index: Index, known: Mapping[Index, Any]) -> Any:
-        values = [known[part] for part in symbols]
-        if isinstance(values[0], float):
-            return compiled[index](*values)
-        return formulas[index].xreplace(dict(zip(arguments, values)))
+        values = {symbol: known[indices[symbol]] for symbol in arguments[index]}
+        if isinstance(next(iter(known.values())), sp.Expr):
+            return formulas[index].xreplace(values)
+        return in_numbers(index)(*values.values())
 
     name = getattr(function, "__name__", "")
     return Closure(name if name.isidentifier() else "own", basis, rule)
 
 
-def _formula(function: Rule, index: Index, basis: str, symbols: Moments) -> sp.Expr:
+def _formula(value: Any, index: Index) -> sp.Expr:
     """What the user's function returns, checked and made exact."""
-    value = function(index, _Known(symbols))
     if not isinstance(value, sp.Expr | int | float):
         raise ModelError(f"The closure returned {value!r} for {index}, not a number or a SymPy expression.")
     formula = sp.S(value)
-    if formula.has(sp.Float):
-        formula = sp.nsimplify(formula, rational=True)
-    if strangers := formula.free_symbols - set(symbols.values()):
-        raise ModelError(f"The closure for {index} holds {strangers.pop()}, which is not a known {basis}.")
-    return formula
+    return sp.nsimplify(formula, rational=True) if formula.has(sp.Float) else formula
 
 
 class _Known(dict[Any, Any]):

@@ -1,5 +1,9 @@
 """The right side of closed equations, as a function of floats."""
 
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from typing import Any
+
 import numpy as np
 
 from momentlab.core.numeric.form import constants_in_time
@@ -9,41 +13,72 @@ from momentlab.errors import ModelError
 from .closure import Closure
 from .hierarchy import Hierarchy, cumulant_slopes
 from .integration import Breakdown
-from .tallies import RoundTallies, in_no_rate
+from .tallies import RoundTallies, in_no_rate, round_tallies
+from .tape import Tape
 
 
 class UndefinedStart(ModelError):
     """The closed equations have no value at the starting moments."""
 
 
+def _slopes(hierarchy: Hierarchy, closure: Closure | RoundTallies, inputs: Sequence[Any]) -> list[Any]:
+    """The rate of change of each cumulant. `inputs` are the cumulants, and then the constants in the rates."""
+    indices = hierarchy.indices
+    central = closure.central(dict(zip(indices, inputs)), hierarchy.needed)
+    coefficients = hierarchy.code.function(*inputs[: len(hierarchy.species)], *inputs[len(indices) :])
+    slopes = [0] * len(indices)
+    for term in hierarchy.terms:
+        moment = central.get(term.moment, 1)  # the moment of order 0 is in no table
+        slopes[term.equation] += term.weight * moment * coefficients[term.coefficient]
+    return list(cumulant_slopes(dict(zip(indices, slopes)), central).values())
+
+
+@lru_cache(maxsize=64)
+def _tape(hierarchy: Hierarchy, closure: Closure | RoundTallies) -> Tape | None:
+    """None for a closure of the user's own that holds a function, such as a root or a maximum."""
+    try:
+        return Tape(partial(_slopes, hierarchy, closure), len(hierarchy.indices) + len(hierarchy.code.constants))
+    except TypeError:
+        return None
+
+
 class Slope:
-    """The rate of change of the state: the hierarchy's terms, summed as arrays."""
+    """The rate of change of the state, which is an array of cumulants. Where it has no value it raises Breakdown."""
 
     def __init__(self, model: Model, hierarchy: Hierarchy, closure: Closure | RoundTallies) -> None:
         self._hierarchy = hierarchy
         self._closure = closure
         self._constants = constants_in_time(model, hierarchy.code)
-        self._moments = hierarchy.indices + hierarchy.needed
-        place = {index: k for k, index in enumerate(self._moments, start=1)}  # place 0 has the moment of order 0
-        terms = hierarchy.terms
-        self._equations = np.array([term.equation for term in terms], dtype=int)
-        self._weights = np.array([term.weight for term in terms], dtype=float)
-        self._coefficient_places = np.array([term.coefficient for term in terms], dtype=int)
-        self._moment_places = np.array([place.get(term.moment, 0) for term in terms], dtype=int)
+        tape = _tape(hierarchy, closure)
+        self._function = tape.player() if tape else self._in_python
 
-    def __call__(self, time: float, state: np.ndarray) -> list[float]:
-        indices = self._hierarchy.indices
+    def __call__(self, time: float, state: np.ndarray) -> np.ndarray:
+        slopes = self.unchecked(time, state)
+        if not np.isfinite(slopes.sum()):
+            self._check_closure(state)
+        return slopes
+
+    def unchecked(self, time: float, state: np.ndarray) -> np.ndarray:
+        """NaN where there is no value."""
+        return self._function(np.concatenate([state, self._constants(time)]))
+
+    def _in_python(self, inputs: np.ndarray) -> np.ndarray:
         try:
-            central = self._closure.central(dict(zip(indices, state.tolist())), self._hierarchy.needed)
-            moments = np.array([1.0, *(central[index] for index in self._moments)], dtype=float)
+            return np.array(_slopes(self._hierarchy, self._closure, list(inputs)), dtype=float)
+        except (ArithmeticError, ValueError, TypeError):  # the last is from a complex number
+            return np.full(len(self._hierarchy.indices), np.nan)
+
+    def _check_closure(self, state: np.ndarray) -> None:
+        """Work out the closure in Python's floats, whose exceptions tell what went wrong."""
+        try:
+            central = self._closure.central(dict(zip(self._hierarchy.indices, state.tolist())), self._hierarchy.needed)
+            is_infinite = np.isinf(np.array(list(central.values()), dtype=float)).any()
         except OverflowError:
-            raise Breakdown("the moments blow up") from None
-        except (ZeroDivisionError, ValueError, TypeError):  # the last is from a complex number
+            is_infinite = True
+        except (ArithmeticError, ValueError, TypeError):
             raise Breakdown("a moment that it needs to be positive reaches zero") from None
-        coefficients = self.coefficients(time, state)
-        terms = self._weights * coefficients[self._coefficient_places] * moments[self._moment_places]
-        slopes = np.bincount(self._equations, terms, len(indices)).tolist()
-        return list(cumulant_slopes(dict(zip(indices, slopes)), central).values())
+        if is_infinite:
+            raise Breakdown("the moments blow up")
 
     def coefficients(self, time: float, state: np.ndarray) -> np.ndarray:
         """The rates' Taylor coefficients about the means."""
@@ -51,18 +86,15 @@ class Slope:
         return np.array(self._hierarchy.code.function(*means, *self._constants(time)))
 
     def is_defined(self, state: np.ndarray) -> bool:
-        try:
-            return bool(np.isfinite(self(0.0, state)).all())
-        except Breakdown:
-            return False
+        return bool(np.isfinite(self.unchecked(0.0, state)).all())
 
 
 def slope_from(state: np.ndarray, model: Model, hierarchy: Hierarchy, closure: Closure) -> Slope:
     """A slope that is defined at the starting state, or else the reason why there is none."""
     absent = [i for i in range(len(model.species)) if state[i] == 0]
-    absent_tallies = [i for i in absent if i in in_no_rate(model)]
+    absent_tallies = tuple(i for i in in_no_rate(model) if i in absent)
     if closure.divides and absent_tallies:
-        slope = Slope(model, hierarchy, RoundTallies(closure, hierarchy, absent_tallies))
+        slope = Slope(model, hierarchy, round_tallies(closure, hierarchy, absent_tallies))
         absent = [i for i in absent if i not in absent_tallies]
     else:
         slope = Slope(model, hierarchy, closure)

@@ -1,12 +1,16 @@
 """The steady states of closed equations, with their stability."""
 
+import operator
 import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice, zip_longest
 
 import numpy as np
 import sympy as sp
 
 from momentlab.core.moments import algebra
-from momentlab.core.moments.algebra import Index, Moments
+from momentlab.core.moments.algebra import Moments
 from momentlab.core.numeric.dependence import without_tallies
 from momentlab.core.numeric.form import numeric_form
 from momentlab.core.numeric.structure import Lattice
@@ -14,45 +18,117 @@ from momentlab.core.symbolic.inputs import Values
 from momentlab.core.symbolic.model import Model
 from momentlab.errors import AccuracyWarning, ModelError, TooLarge
 from momentlab.methods.common import roots
-from momentlab.methods.common.elimination import Elimination
+from momentlab.methods.common.elimination import WORK, Elimination
 from momentlab.methods.projection.reachability import check_reachable
 
 from . import formulas
 from .closure import Closure
 from .hierarchy import Hierarchy
 from .results import SteadyState, SteadyStates
+from .search import Newton, guesses
+from .slope import Slope
 
-SCATTERED_MEANS = 40  # guesses for a search, spread evenly over these powers of ten:
-MEAN_DECADES = (-1, 4)
-GUESSES_AT_FIXED_POINT = 10  # each with other variances
+FEW_UNKNOWNS = 14  # as in four species at order 2. With more, elimination succeeds at once or not at all,
+QUICK_SHARE = 0.04  # so it is given this share of its usual work: about a second;
+MANY_UNKNOWNS = 50  # and with more than this, it is not tried
+MAY_HAVE_MISSED = "The steady states come from a numerical search, which may have missed some"
+
+Found = list[tuple[Moments, np.ndarray]]  # each root's cumulants, and its eigenvalues
 
 
 def steady_states(model: Model, hierarchy: Hierarchy, closure: Closure, initial: Values | None) -> SteadyStates:
     """The real roots of the equations of every species but the tallies, which have no steady state."""
     model.require_constant_rates("Use solve, which follows it through time.")
-    numeric = numeric_form(model)
-    others = without_tallies(model)
-    counted = [i for i, name in enumerate(model.species) if name not in others.species]
-    indices = [index for index in hierarchy.indices if not any(index[i] for i in counted)]
-    laws = _conservation_laws(model, others, initial)
-    start = np.minimum(1, numeric.ceilings).astype(int) if initial is None else numeric.start(initial)
-    check_reachable(numeric, start)
+    problem = _Problem(model, hierarchy, closure, initial)
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):  # a poor guess may overflow
+        found, doubt = problem.solve()
+    if doubt:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+    found.sort(key=lambda root: list(root[0].values()), reverse=True)
+    return SteadyStates(SteadyState(model, closure.name, *root) for root in found)
 
-    basis = "moment" if closure.basis == "moment" else "cumulant"  # whichever keeps the formulas short
-    symbols = formulas.symbols(basis, indices)
-    unknowns = list(symbols.values())
-    slopes = _closed_slopes(model, hierarchy, closure, basis, unknowns)
-    conserved = _conserved_totals(laws, start, _as_cumulants(symbols, basis), hierarchy.order)
-    points = _roots(model, slopes + conserved, symbols, basis)
 
-    function = roots.precise(slopes, unknowns)
-    states = SteadyStates()
-    for point in sorted(points, reverse=True):
-        eigenvalues = roots.eigenvalues(function, point)
-        zeros = np.argsort(abs(eigenvalues))[: len(conserved)]  # each conserved quantity adds one
-        cumulants = _cumulants_at(dict(zip(indices, point)), basis)
-        states.append(SteadyState(model, closure.name, cumulants, np.delete(eigenvalues, zeros)))
-    return states
+class _Problem:
+    """The unknowns are the cumulants at `indices`. Each row of `conserved` has their weights in a fixed quantity."""
+
+    def __init__(self, model: Model, hierarchy: Hierarchy, closure: Closure, initial: Values | None) -> None:
+        self.model = model
+        self.hierarchy = hierarchy
+        self.closure = closure
+        self.others = without_tallies(model)
+        kept = [model.position(name) for name in self.others.species]
+        powers = np.array(hierarchy.indices)
+        self.places = np.flatnonzero(powers[:, kept].sum(axis=1) == powers.sum(axis=1))
+        self.indices = [hierarchy.indices[place] for place in self.places]
+        self.indices_in_others = [tuple(index[i] for i in kept) for index in self.indices]
+
+        lattice = Lattice(self.others)
+        if lattice.laws and initial is None:
+            raise lattice.needs_start()
+        numeric = numeric_form(model)
+        start = np.minimum(1, numeric.ceilings).astype(int) if initial is None else numeric.start(initial)
+        check_reachable(numeric, start)
+        self.start = start[kept]
+        # Each total keeps its starting value, so its higher cumulants are 0.
+        laws = [list(law) for law in lattice.laws]
+        totals = [algebra.multilinear(laws, index) for index in algebra.up_to(len(laws), hierarchy.order)]
+        self.conserved = [[weights.get(index, 0) for index in self.indices_in_others] for weights in totals]
+
+    def solve(self) -> tuple[Found, str | None]:
+        """By elimination if possible, and otherwise by a search. Also a sentence, if the list may be incomplete."""
+        if len(self.indices) > MANY_UNKNOWNS:
+            return self._in_floats()
+        basis = "moment" if self.closure.basis == "moment" else "cumulant"  # whichever keeps the formulas short
+        symbols = formulas.symbols(basis, self.indices)
+        unknowns = list(symbols.values())
+        slopes = _closed_slopes(self.model, self.hierarchy, self.closure, basis, unknowns)
+        changes = [
+            a - b for a, b in zip_longest(_as_cumulants(symbols, basis).values(), self.start.tolist(), fillvalue=0)
+        ]
+        equations = slopes + [sp.expand(sum(map(operator.mul, weights, changes))) for weights in self.conserved]
+        is_small = len(unknowns) <= FEW_UNKNOWNS or len(self.start) == 1
+        try:
+            elimination = Elimination(equations, unknowns, WORK if is_small else QUICK_SHARE * WORK)
+        except TooLarge as reason:
+            if not is_small:
+                return self._in_floats()
+            cumulants = [dict(zip(self.indices, guess)) for guess in self._guesses()]
+            tables = map(algebra.moments, cumulants) if basis == "moment" else cumulants
+            points = roots.search(equations, unknowns, [list(table.values()) for table in tables])
+            doubt: str | None = f"{MAY_HAVE_MISSED}: {reason}."
+        else:
+            points = elimination.points()
+            doubt = "The equations have a continuum of roots, which is left out." if elimination.continua else None
+
+        function = roots.precise(slopes, unknowns)
+        found = []
+        for point in points:
+            eigenvalues = roots.eigenvalues(function, point)
+            zeros = np.argsort(abs(eigenvalues))[: len(self.conserved)]  # each conserved quantity adds one
+            found.append((_cumulants_at(dict(zip(self.indices, point)), basis), np.delete(eigenvalues, zeros)))
+        return found, doubt
+
+    def _in_floats(self) -> tuple[Found, str | None]:
+        newton = Newton(self._slope, self.indices_in_others, np.array(self.conserved, dtype=float), self.start)
+        # Linear equations have one root, unless they are singular.
+        is_linear = self.hierarchy.is_exact and not self.hierarchy.needed
+        points = newton.roots(islice(self._guesses(), 2 if is_linear else None))
+        found = [(dict(zip(self.indices, point)), newton.eigenvalues(point)) for point in points]
+        if is_linear and len(found) == 1 and found[0][1].all():
+            return found, None
+        return found, f"{MAY_HAVE_MISSED}: {len(self.indices):,} equations are too many to eliminate exactly."
+
+    def _guesses(self) -> Iterator[np.ndarray]:
+        return guesses(self.others, self._slope, self.indices_in_others, self.start)
+
+    @cached_property
+    def _whole_slope(self) -> Slope:
+        return Slope(self.model, self.hierarchy, self.closure)
+
+    def _slope(self, time: float, unknowns: np.ndarray) -> np.ndarray:
+        state = np.full(len(self.hierarchy.indices), np.nan)  # which would show if anything depended on a tally
+        state[self.places] = unknowns
+        return self._whole_slope.unchecked(time, state)[self.places]
 
 
 def _closed_slopes(
@@ -67,62 +143,6 @@ def _closed_slopes(
             "no rate, and so has no steady state."
         )
     return slopes
-
-
-def _conservation_laws(model: Model, others: Model, initial: Values | None) -> list[list[sp.Expr]]:
-    """The weight of each species in each total that the species other than the tallies conserve."""
-    lattice = Lattice(others)
-    if lattice.laws and initial is None:
-        raise lattice.needs_start()
-    by_name = [dict(zip(others.species, law)) for law in lattice.laws]
-    return [[law.get(name, sp.S.Zero) for name in model.species] for law in by_name]
-
-
-def _conserved_totals(laws: list[list[sp.Expr]], start: np.ndarray, cumulants: Moments, order: int) -> list[sp.Expr]:
-    """Expressions that vanish: each total keeps its starting value, so its higher cumulants are 0."""
-    conditions = []
-    for index in algebra.up_to(len(laws), order):
-        weights = algebra.multilinear(laws, index)
-        condition = sum(weight * cumulants[part] for part, weight in weights.items())
-        if sum(index) == 1:
-            condition -= sum(weight * count for weight, count in zip(laws[index.index(1)], start.tolist()))
-        conditions.append(sp.expand(condition))
-    return conditions
-
-
-def _roots(model: Model, equations: list[sp.Expr], symbols: Moments, basis: str) -> list[roots.Point]:
-    """By elimination if possible, and otherwise by a search. A warning says if the list may be incomplete."""
-    unknowns = list(symbols.values())
-    try:
-        elimination = Elimination(equations, unknowns)
-    except TooLarge as reason:
-        message = f"The steady states come from a numerical search, which may have missed some: {reason}."
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
-        return roots.search(equations, unknowns, _guesses(model, list(symbols), basis))
-    if elimination.continua:
-        message = "The equations have a continuum of roots, which is left out."
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
-    return elimination.points()
-
-
-def _guesses(model: Model, indices: list[Index], basis: str) -> list[list[float]]:
-    """Clouds of independent counts, with variances near their means, round fixed points and round scattered means."""
-    rng = np.random.default_rng(0)
-    present = [index.index(1) for index in indices if sum(index) == 1]
-    rates = sp.Matrix([model.bindings.apply(rate) for rate in model.rates])
-    drift = list(sp.Matrix(model.jumps)[:, present].T * rates)
-    scattered = list(10 ** rng.uniform(*MEAN_DECADES, (SCATTERED_MEANS, len(present))))
-    fixed_points = roots.search(drift, [model.symbols[i] for i in present], scattered)
-    guesses = []
-    for centre in fixed_points * GUESSES_AT_FIXED_POINT + scattered:
-        dispersion = 10 ** rng.uniform(-1, 1)
-        cumulants = dict.fromkeys(indices, 0.0)
-        for i, mean in zip(present, map(float, centre)):
-            cumulants[algebra.pure(len(model.species), i, 1)] = mean
-            cumulants[algebra.pure(len(model.species), i, 2)] = mean * dispersion
-        guess = algebra.moments(cumulants) if basis == "moment" else cumulants
-        guesses.append([guess[index] for index in indices])
-    return guesses
 
 
 def _as_cumulants(table: Moments, basis: str) -> Moments:

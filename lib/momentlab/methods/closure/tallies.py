@@ -7,6 +7,8 @@ tally starts, so the closure is applied to the other species alone, and the tall
 - Otherwise they are 0, as in the normal closure. Its mean does not depend on this choice, but its variance does.
 """
 
+from functools import lru_cache
+
 import numpy as np
 import sympy as sp
 
@@ -27,7 +29,7 @@ def in_no_rate(model: Model) -> list[int]:
 class RoundTallies:
     """Gives central moments as `Closure.central` does, but applies the closure only to what holds no tally."""
 
-    def __init__(self, closure: Closure, hierarchy: Hierarchy, tallies: list[int]) -> None:
+    def __init__(self, closure: Closure, hierarchy: Hierarchy, tallies: tuple[int, ...]) -> None:
         self._closure = closure
         forms = _in_terms_of_the_others(sp.Matrix(hierarchy.jumps), tallies)
         self._weights = {index: algebra.multilinear(forms, index) for index in hierarchy.needed}
@@ -41,7 +43,10 @@ class RoundTallies:
         return algebra.central(cumulants | higher)
 
 
-def _in_terms_of_the_others(jumps: sp.Matrix, tallies: list[int]) -> list[list[float]]:
+round_tallies = lru_cache(maxsize=64)(RoundTallies)  # so that its slope is recorded only once
+
+
+def _in_terms_of_the_others(jumps: sp.Matrix, tallies: tuple[int, ...]) -> list[list[float]]:
     """For each species, the sum of species that are no tallies which always changes as it does; or else zeros."""
     forms = sp.eye(jumps.cols)
     jumps_of_others = jumps.copy()

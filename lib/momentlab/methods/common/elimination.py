@@ -41,13 +41,13 @@ class Elimination:
     Equations that are not rational, or that need too much work, raise TooLarge with a clause that says so.
     """
 
-    def __init__(self, expressions: Sequence[sp.Expr], unknowns: Sequence[sp.Symbol]) -> None:
+    def __init__(self, expressions: Sequence[sp.Expr], unknowns: Sequence[sp.Symbol], work: float = WORK) -> None:
         constants = [generator for generator in generators(expressions) if generator not in unknowns]
         if any(constant.has(*unknowns) for constant in constants):
             raise TooLarge("the equations are not rational")
         self.field = Field([*unknowns, *constants])
         self._count = len(unknowns)
-        self._work = 0.0
+        self._work_left = work
         quotients = [self.field.element(expression) for expression in expressions]
         poles = [factor for quotient in quotients for factor in self._factors(quotient.bottom)]
         chains = list(self._split([quotient.top for quotient in quotients], TriangularSet([], poles)))
@@ -148,8 +148,8 @@ class Elimination:
         bits = max(poly.leading_coefficient().height_bits() for poly in (a, b))
         words = 1 + bits / 64
         gcds = words**2 / 1000
-        self._work += overhead + len(a) * len(b) * words + gcds
-        if self._work > WORK or bits > BITS:
+        self._work_left -= overhead + len(a) * len(b) * words + gcds
+        if self._work_left < 0 or bits > BITS:
             raise TooLarge("the equations are too many, or of too high a degree, to eliminate exactly")
 
 

@@ -25,6 +25,7 @@ TRIAL_COUNTS = np.geomspace(1, 2**24, 25)  # a rate may need a pair, or a count 
 GUESSES = 300  # for Newton's method: with one species, each is about 5% above the last
 LARGEST_GUESS = 1e7  # no window could hold a mode beyond this
 NEWTON_STEPS = 40
+LOPSIDED = 8  # species at most, each of which is tried at a count far above the others
 
 
 def _rates(numeric: NumericModel, counts: np.ndarray) -> np.ndarray:
@@ -94,7 +95,7 @@ def attractors(model: Model, lattice: Lattice, start: np.ndarray, survival: Surv
         points = solution(model, other)  # one that runs away may lack a species that is conditioned on
         if _has_settled(points) and points.max() < RUNAWAY:
             ends.append(points[:, -1:])
-    ends += [point[:, None] for point in _fixed_points(numeric, lattice, start, room).T]
+    ends += [point[:, None] for point in fixed_points(numeric, lattice, start, room).T]
 
     found: list[np.ndarray] = []
     for number, points in enumerate(ends):
@@ -163,7 +164,7 @@ def _lopsided_starts(
 ) -> np.ndarray:
     """`room` is the most that each free species can be."""
     count = len(lattice.free)
-    one_large = 10 * size * np.eye(count) + 1
+    one_large = 10 * size * np.eye(count)[:, :: math.ceil(count / LOPSIDED)] + 1
     all_equal = np.outer(np.ones(count), [1, size, 100 * size])
     at_ceilings = np.where(np.isfinite(room), room, 100 * size)[:, None]
     points = np.minimum(np.hstack([one_large, all_equal, at_ceilings]), room[:, None])
@@ -185,22 +186,23 @@ def _bare_starts(numeric: NumericModel, lattice: Lattice, start: np.ndarray, roo
 def _drift_and_jacobian(numeric: NumericModel, lattice: Lattice, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of the free species, at n points: shaped (n, free) and (n, free, free)."""
     jumps = numeric.jumps[:, lattice.free].T
+    directions = lattice.spread[:, :, None]  # shaped (species, free, 1)
+    # Under a conserved total, raising one count lowers another, and below zero the rates are flat.
+    leaves = ((directions < 0) & (points[:, None] + NUDGE * directions < 0)).any(axis=0)
+    nudges = np.where(leaves, -NUDGE, NUDGE)
+    nudged = (points[:, None] + nudges * directions).reshape(len(points), -1)
     with np.errstate(all="ignore"):
         drift = jumps @ _rates(numeric, points)
-        slopes = []
-        for direction in lattice.spread.T[:, :, None]:
-            # Under a conserved total, raising one count lowers another, and below zero the rates are flat.
-            leaves = ((direction < 0) & (points + NUDGE * direction < 0)).any(axis=0)
-            nudge = np.where(leaves, -NUDGE, NUDGE)
-            slopes.append((jumps @ _rates(numeric, points + nudge * direction) - drift) / nudge)
-    return drift.T, np.nan_to_num(np.array(slopes), posinf=0, neginf=0).T
+        slopes = ((jumps @ _rates(numeric, nudged)).reshape(len(jumps), *nudges.shape) - drift[:, None]) / nudges
+    return drift.T, np.nan_to_num(slopes, posinf=0, neginf=0).transpose(2, 0, 1)
 
 
-def _fixed_points(numeric: NumericModel, lattice: Lattice, start: np.ndarray, room: np.ndarray) -> np.ndarray:
+def fixed_points(numeric: NumericModel, lattice: Lattice, start: np.ndarray, room: np.ndarray) -> np.ndarray:
     """Zeros of the drift, shaped (species, n), by Newton's method from many guesses at once."""
     count = len(lattice.free)
     shuffle = np.random.default_rng(0).permutation
-    guesses = np.array([shuffle(np.geomspace(0.5, most + 0.5, GUESSES)) - 0.5 for most in room.clip(0, LARGEST_GUESS)])
+    tries = GUESSES // math.ceil(count / LOPSIDED)  # each costs more in many species
+    guesses = np.array([shuffle(np.geomspace(0.5, most + 0.5, tries)) - 0.5 for most in room.clip(0, LARGEST_GUESS)])
     points = start[:, None] + lattice.spread @ (guesses - start[lattice.free, None])
     points = points[:, numeric.allows(points)]
     step = np.zeros_like(points)
