@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from references import EPIDEMIC, sis
-from scipy import stats
+from references import EPIDEMIC, dense_generator, sis
+from scipy import linalg, stats
 from tolerances import approx
 
 import momentlab as ml
@@ -194,3 +194,22 @@ def test_a_rate_that_is_negative_only_between_two_rows_is_said():
     with pytest.warns(ml.AccuracyWarning, match="taken as 0"):
         found = ml.log_likelihood(ml.Model(["X -> 0 @ X * cos(t)"], time="t"), {"t": [0, 2 * math.pi], "X": [20, 3]})
     assert found == approx(stats.binom(20, math.exp(-2)).logpmf(3), abs=1e-8)
+
+
+def test_a_long_series_shares_its_columns_and_agrees_with_a_dense_exponential():
+    model = sis(2, 60)
+    times = np.cumsum(np.random.default_rng(2).choice([0.25, 1], 600))
+    counts = ml.simulate(model, {"I": 30}, times, 2, seed=3).counts("I")[0]
+    counts[300] = 59  # a step too rare for a shared column, which must be found alone
+    times[300:] -= np.diff(times)[299] - 0.125
+    _, generator = dense_generator(model, [60])
+    gaps = np.diff(times)
+    # A Poisson mixture has no subtraction, so it keeps the digits of tiny entries.
+    tick = np.eye(61) + generator / 100
+    matrices = {
+        gap: sum(stats.poisson.pmf(k, 100 * gap) * np.linalg.matrix_power(tick, k) for k in range(260))
+        for gap in set(gaps)
+    }
+    assert matrices[1] == approx(linalg.expm(generator), abs=1e-13)
+    expected = sum(math.log(matrices[gap][b, a]) for gap, a, b in zip(gaps, counts, counts[1:]))
+    assert ml.log_likelihood(model, {"time": times, "I": counts}) == approx(expected, abs=1e-7)

@@ -12,7 +12,7 @@ from momentlab.core.numeric.schedule import Piece
 from momentlab.core.symbolic.model import Model
 from momentlab.core.work import progress
 from momentlab.errors import AccuracyWarning, ModelError, TooLarge
-from momentlab.methods.master_equation.transition_probability import Chance, transition_probability
+from momentlab.methods.master_equation.transition_probability import Chance, easy_chances, transition_probability
 
 from . import observations
 from .observations import Observations
@@ -82,12 +82,13 @@ def evaluate(model: Model, seen: Observations) -> Chance:
             reason = str(error).partition(" Use ")[0]  # the advice is for transient
             raise TooLarge(f"{which} is out of reach{model.bindings.quote(*model.rates)}. {reason}") from None
 
-    steps = []
-    with progress("finding the likelihood", len(seen.times) - 1) as bar:
-        for k in range(1, len(seen.times)):
-            steps.append(step(k))
+    logs, faulty = easy_chances(numeric, seen.counts[:, :-1], seen.counts[:, 1:], np.diff(seen.times))
+    hard = np.flatnonzero(np.isnan(logs))
+    with progress("finding the likelihood", len(hard)) as bar:
+        for k in hard.tolist():
+            logs[k], faulty[k] = step(k + 1)
             bar.update(1)
-    return Chance(math.fsum(each.log for each in steps), max(each.impossible_rates for each in steps))
+    return Chance(math.fsum(logs), float(faulty.max()))
 
 
 def warn_of_impossible_rates(likelihood: Chance) -> None:
@@ -105,5 +106,12 @@ def _check_rows(numeric: NumericModel, seen: Observations) -> None:
         raise ModelError("The model's clock starts at 0, so the data cannot have a negative time.")
     for k in np.flatnonzero(~numeric.allows(seen.counts))[:1]:
         raise ModelError(f"In {seen.places[k]}, {numeric.describe(seen.counts[:, k])} is above the model's limits.")
-    for place, time, state in zip(seen.places, seen.times, seen.counts.T):
-        numeric.check(state[:, None], time, opening=f"The model does not allow {place}. ")
+    for k in np.flatnonzero(numeric.faults(seen.counts, rates_in_rows(numeric, seen)).any(axis=0)):
+        numeric.check(seen.counts[:, [k]], seen.times[k], opening=f"The model does not allow {seen.places[k]}. ")
+
+
+def rates_in_rows(numeric: NumericModel, seen: Observations) -> np.ndarray:
+    """Shaped (transitions, rows)."""
+    if not numeric.varies_in_time:
+        return numeric.rates(seen.counts)
+    return np.hstack([numeric.rates(state[:, None], time) for state, time in zip(seen.counts.T, seen.times)])

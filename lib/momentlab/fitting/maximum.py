@@ -211,7 +211,8 @@ def _first_guess(scale: _Scale, seen: Observations, cost: Cost) -> np.ndarray:
     rough = _simplex(lambda point: _rough_cost(scale, seen, point), scale.start, size=2, precision=0.05)
     # A parameter that the rough fit sent to an extreme starts from where it was.
     tame = np.where(abs(rough - scale.start) > 6 * HUNDREDFOLD, scale.start, rough)
-    if math.isfinite(cost(tame)) and _rough_cost(scale, seen, scale.start) > _rough_cost(scale, seen, tame) + 10:
+    far_worse = _rough_cost(scale, seen, tame) + max(10, len(seen.times))  # the rough cost errs a little in each row
+    if math.isfinite(cost(tame)) and _rough_cost(scale, seen, scale.start) > far_worse:
         return tame
     best = min([scale.start, tame], key=cost)
     if not math.isfinite(cost(best)):
@@ -225,7 +226,7 @@ def _rough_cost(scale: _Scale, seen: Observations, point: np.ndarray) -> float:
         numeric = likelihood.observed_form(scale.model_at(point), seen)
     except (ModelError, OverflowError):
         return math.inf
-    rates = np.hstack([numeric.rates(state[:, None], time) for state, time in zip(seen.counts.T, seen.times)])
+    rates = likelihood.rates_in_rows(numeric, seen)
     if numeric.faults(seen.counts, rates).any():
         return math.inf
     jumps = numeric.jumps
@@ -256,9 +257,24 @@ def _search(cost: Cost, start: np.ndarray) -> np.ndarray:
     def derivative(order: int) -> Callable[[np.ndarray], np.ndarray]:
         return lambda point: np.nan_to_num(_derivatives(cost, point)[order], nan=0, posinf=0, neginf=0)
 
+    def last_step(point: np.ndarray) -> np.ndarray | None:
+        """A Newton step so short that it needs no trial. The differences' own error could make it seem to fail."""
+        gradient, hessian = _derivatives(cost, point)
+        if not (np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian).min() > 0):
+            return None
+        step = -np.linalg.solve(hessian, gradient)
+        return step if abs(step).max() < STEP else None
+
+    def stop_if_near(point: np.ndarray) -> None:
+        if last_step(point) is not None:
+            raise StopIteration
+
     options = {"gtol": FLAT, "maxiter": ITERATIONS, "max_trust_radius": 2}
     with warnings.catch_warnings(action="ignore"):
-        best = minimize(cost, start, method="trust-exact", jac=derivative(0), hess=derivative(1), options=options).x
+        methods = {"method": "trust-exact", "jac": derivative(0), "hess": derivative(1), "callback": stop_if_near}
+        best = minimize(cost, start, **methods, options=options).x
+    if (step := last_step(best)) is not None:
+        best = best + step
     if not np.isfinite(_derivatives(cost, best)[1]).all():
         best = _simplex(cost, best, size=0.1, precision=STEP / 10)
     return best

@@ -87,7 +87,10 @@ def substitute(expression: sp.Expr, values: Mapping[sp.Symbol, sp.Expr]) -> sp.E
         return values.get(expression, expression)
     if expression.is_Mul and any(substitute(switch, values) == 0 for switch in switches(expression)):
         return sp.S.Zero  # a false comparison switches off the factors beside it, even if they have no value
-    return build(expression.func, *(substitute(part, values) for part in expression.args))
+    parts = [substitute(part, values) for part in expression.args]
+    if isinstance(expression, sp.Min | sp.Max) and not all(part.is_number for part in parts):
+        return expression.func(*parts, evaluate=False)  # SymPy would spend milliseconds on trying to order them
+    return build(expression.func, *parts)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 from numba import uint64
 from scipy.sparse.linalg import LinearOperator, bicgstab
+from threadpoolctl import threadpool_limits
 
 from momentlab.core.work import side_by_side
 from momentlab.methods.common.compiling import compiled
@@ -28,7 +29,8 @@ class GaussSeidel:
         self._moves = generator.moves.tocsr()
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
-        return np.transpose(side_by_side(*(partial(self._improved, q.copy()) for q in vectors.T)))
+        with threadpool_limits(1, "blas"):  # the two columns keep two cores busy, and more threads would fight them
+            return np.transpose(side_by_side(*(partial(self._improved, q.copy()) for q in vectors.T)))
 
     def _improved(self, q: np.ndarray) -> np.ndarray:
         q = self._corrected(q)

@@ -83,6 +83,8 @@ class Process:
     def too_large(self, window: Window) -> TooLarge:
         names = [self.numeric.species[i] for i in self.free]
         spans = [f"{name} from {low:,} to {high:,}" for name, low, high in zip(names, window.low, window.high)]
+        if len(spans) > 5:
+            spans[3:] = [f"and {len(spans) - 3} more species"]
         return TooLarge(
             f"The state space ({', '.join(spans)}) is beyond the limit of {self.max_states:,} states. Use simulate."
         )

@@ -1,5 +1,6 @@
 """A window: the box of counts to which the state space is cut."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -33,7 +34,7 @@ class Window:
 
     @property
     def volume(self) -> float:
-        return float(self.sides.prod(dtype=float))
+        return math.prod(map(float, self.sides))
 
     @property
     def corners(self) -> np.ndarray:

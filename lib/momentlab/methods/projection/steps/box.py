@@ -58,7 +58,7 @@ class Box:
             self.layout = Layout(np.outer(self.offsets, [0, 1]), self.size, int(abs(self.offsets).max()))
         inner = np.zeros(self.shape, dtype=bool)
         inner[tuple(slice(rim, side - rim) for rim, side in zip(rims, self.shape))] = True
-        self._inner = inner.ravel()
+        self.is_inner = inner.ravel()
         self._kept_chunks = list(self._chunks()) if process.numeric.varies_in_time else None
 
     def cells_of(self, states: np.ndarray) -> np.ndarray:
@@ -95,7 +95,7 @@ class Box:
         states = self.states_of(cells)
         p = p[cells]
         is_alive = self.process.alive(states)
-        is_kept = is_alive & self._inner[cells]
+        is_kept = is_alive & self.is_inner[cells]
         has_escaped = is_alive & ~is_kept
         escaped = self.window.faces_passed(states[:, has_escaped][self.process.free]) @ p[has_escaped]
         return Contents(cells[is_kept], states[:, is_kept], p[is_kept], float(p[~is_alive].sum()), escaped)
@@ -105,5 +105,5 @@ class Box:
         for first in range(0, self.size, CHUNK):
             cells = slice(first, min(first + CHUNK, self.size))
             states = self.states_of(np.arange(cells.start, cells.stop))
-            in_play = self._inner[cells] & self.process.numeric.allows(states) & self.process.alive(states)
+            in_play = self.is_inner[cells] & self.process.numeric.allows(states) & self.process.alive(states)
             yield cells, states.astype(float), in_play

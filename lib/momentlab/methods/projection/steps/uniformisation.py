@@ -22,6 +22,7 @@ from .step import SMALLEST_LOSS
 CALL_WORK = 2e5  # multiplications that take as long as the Python round one call of the kernel
 TOGETHER = 8  # ticks in one sweep down the rows: so many rows of every array fit in the cache
 BURST = 3e7  # cell updates in one call of the kernel, between which Ctrl-C is heard
+KEPT_RATES = 1e7  # in the matrices that a step keeps for use again: about 100 MB
 WORTH_SHARING = 30_000  # live cells, above which a second thread saves more than it costs
 
 
@@ -54,6 +55,7 @@ class Uniformiser:
         self._rate = rate
         self._cutoff = cutoff
         self._tail = max(tail, SMALLEST_LOSS / 1e8)  # which is still above 0
+        self._ticks_at: dict[float, tuple[TickMatrix, np.ndarray, np.ndarray]] = {}  # a step returns to its times
         self.work = 0.0
         self.clear_losses()
 
@@ -68,17 +70,26 @@ class Uniformiser:
 
     def advance(self, p: np.ndarray, time: float, length: float) -> np.ndarray:
         """The probability in each cell after `length`, with the rates as they are at `time`."""
+        matrix, too_fast, impossible = self._ticks_at.get(time) or self._tick(time)
+        p, dropped, updates = mix(matrix, p, self._rate * length, self._cutoff, self._tail)
+        self.work += updates * (len(self._rates) + 1) + CALL_WORK
+        self.dropped += dropped
+        self.strayed += float(p[too_fast].sum())
+        p[too_fast] = 0
+        if len(impossible):
+            self.remove_impossible(p, time)
+        return p
+
+    def _tick(self, time: float) -> tuple[TickMatrix, np.ndarray, np.ndarray]:
+        """The matrix, the cells that are too fast for it, and the impossible ones."""
         self._freeze(time)
         is_too_fast = self._leaving > self._rate
         share = ~is_too_fast / self._rate  # such a state holds what it gets
         matrix = TickMatrix(1 - self._leaving * share, self._rates * share, *self.box.layout, self._lag)
-        p, dropped, updates = mix(matrix, p, self._rate * length, self._cutoff, self._tail)
-        self.work += updates * (len(self._rates) + 1) + CALL_WORK
-        self.dropped += dropped
-        self.strayed += float(p[is_too_fast].sum())
-        p[is_too_fast] = 0
-        self.remove_impossible(p, time)
-        return p
+        tick = matrix, np.flatnonzero(is_too_fast), self._impossible_cells
+        if len(self._ticks_at) * self._rates.size < KEPT_RATES:
+            self._ticks_at[time] = tick
+        return tick
 
     def remove_impossible(self, p: np.ndarray, time: float) -> None:
         cells = self._freeze(time)._impossible_cells
@@ -155,11 +166,12 @@ def _first_tick(start: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
     p = np.zeros((2, len(start)))
     live = np.zeros((2, len(start) // width, 2), dtype=np.int64)
     live[:, :, 0] = width
-    for cell in np.flatnonzero(start):
-        row, column = divmod(cell, width)
-        p[0, cell] = start[cell]
-        live[0, row, 0] = min(live[0, row, 0], column)
-        live[0, row, 1] = column + 1
+    for row in range(live.shape[1]):
+        for column in range(width):
+            if start[row * width + column]:
+                p[0, row * width + column] = start[row * width + column]
+                live[0, row, 0] = min(live[0, row, 0], column)
+                live[0, row, 1] = column + 1
     return p, live
 
 

@@ -36,7 +36,7 @@ def extrapolated(
         row = [p]
         for k in range(parts + 1):
             share = 1 if 0 < k < parts else 1 / 2
-            row[0] = uniformiser.advance(row[0], piece.inside(time + k * length / parts), share * length / parts)
+            row[0] = uniformiser.advance(row[0], piece.inside(time + length * (k / parts)), share * length / parts)
         for k, coarser in enumerate(table, 1):
             row.append(row[-1] + (row[-1] - coarser) / ((parts / (parts - k)) ** 2 - 1))
         table = row
