@@ -212,3 +212,15 @@ def test_sweeps_keep_a_rare_extinction(monkeypatch):
     monkeypatch.setattr(generator, "WIDE", 1)
     with_bystander = ml.Model([*sis(2, 300).transitions, "0 <-> B @ 2, B"], {"R0": 2, "N": 300})
     assert ml.quasi_stationary(with_bystander, "I").log10_extinction_time == approx(sis_by_shooting(2, 300)[1], 1e-8)
+
+
+def test_an_antithetic_controller_holds_its_set_point():
+    model = ml.Model(["0 -> Z1 @ 2", "Z1 -> Z1 + X @ Z1", "X -> 0 @ 2*X", "X -> X + Z2 @ X", "Z1 + Z2 -> 0 @ 5*Z1*Z2"])
+    law = ml.stationary(model)
+    assert (law.mean("X"), law.mean("Z1"), law.moment(Z1=1, Z2=1)) == approx((2, 4, 2 / 5), 1e-10)  # flux balances
+
+
+def test_sweeps_that_cannot_weigh_two_modes_give_way_to_factors(monkeypatch):
+    switch = ["Off <-> On @ 1e-13*Off, 3e-13*On", "0 <-> A @ 1 + 5*On, A", "0 <-> B @ A / 4, B"]
+    monkeypatch.setattr("momentlab.methods.master_equation.long_run.slowest_mode.COSTLY", 1)
+    assert ml.stationary(ml.Model(switch), {"Off": 1}).mean("B") == approx((1 + 5 / 4) / 4, 1e-6)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from momentlab.errors import ModelError, TooLarge
-from momentlab.methods.projection.states.generator import Generator
+from momentlab.methods.projection.states.generator import Generator, cross_section
 from momentlab.methods.projection.states.occupation import Occupation
 from momentlab.methods.projection.states.space import reachable
 
@@ -21,6 +21,8 @@ from .gauss_seidel import GaussSeidel
 TIE = 1e-9  # rates of decay this close are taken as equal: it would take 1e9 lifetimes to tell them apart
 ROUND = 15  # iterations between looks at how fast they converge
 ROUNDS = 14  # each takes the shift ten times nearer the rate of decay, and floats allow no more
+COSTLY = 300  # states in a cross-section, above which factors take seconds in three species
+TRIAL_STEPS = 5  # of sweeps, which settle in three or four unless there are several modes, or steps of unlike speeds
 
 
 class Mode(NamedTuple):
@@ -101,6 +103,11 @@ def _iterate(generator: Generator, guesses: Sequence[np.ndarray]) -> Mode:
         return Mode(np.ones(1), float(generator.exits[0]))
     ramp = np.linspace(0.1, 1, len(generator))
     vectors = np.column_stack([ramp, ramp[::-1]]) / ramp.sum()
+    is_costly = len(generator.points) > 2 and cross_section(generator.points) > COSTLY
+    if is_costly and not generator.is_wide and not generator.exits.any():
+        settled, changes = _round(generator, vectors, GaussSeidel(generator), TRIAL_STEPS)
+        if changes is None:
+            return Mode(settled[:, 0], 0.0)
     # Inverse iteration. If it is slow, the shift moves towards the rate of decay, from below (Noda, 1971).
     improve = GaussSeidel(generator) if generator.is_wide else Occupation(generator, guesses)
     gain = 0.0
@@ -125,11 +132,11 @@ def _iterate(generator: Generator, guesses: Sequence[np.ndarray]) -> Mode:
 
 
 def _round(
-    generator: Generator, vectors: np.ndarray, apply: Callable[[np.ndarray], np.ndarray]
+    generator: Generator, vectors: np.ndarray, apply: Callable[[np.ndarray], np.ndarray], steps: int = ROUND
 ) -> tuple[np.ndarray, list[float] | None]:
     """A round of iterations. Returns the vectors, and the change in each iteration, or None once they are settled."""
     changes = [np.inf]
-    for _ in range(ROUND):
+    for _ in range(steps):
         new = apply(vectors)
         new /= new.sum(axis=0)
         decay, earlier_decay = generator.exits @ new[:, 0], generator.exits @ vectors[:, 0]

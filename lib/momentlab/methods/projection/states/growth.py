@@ -49,7 +49,10 @@ def settle(window: Window, solve: Callable[[Window], Trial], tolerance: float, m
             if has_moved[faces[:-1]].all() and np.allclose(trial.values, values, rtol=0, atol=tolerance):
                 return trial.answer
         earlier.append((window, trial.values))
-        window = widened(window, trial.leaks, tolerance, max_states / max(trial.states, 1))
+        if window.distance and trial.leaks[-1] > math.sqrt(tolerance) and window.volume < MOST_GROWTH * trial.states:
+            window = Window(window.low, window.high)  # the tails are far from normal, and flat faces will show where
+        else:
+            window = widened(window, trial.leaks, tolerance, max_states / max(trial.states, 1))
 
 
 def widened(window: Window, leaks: np.ndarray, tolerance: float, room: float = math.inf) -> Window:

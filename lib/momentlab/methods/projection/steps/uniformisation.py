@@ -114,7 +114,7 @@ def mix(
     The Poisson law is cut where it has `tail` left, at each end. Also returns all that was dropped, and the number of
     cells worked out.
     """
-    weights, to_come = poisson_weights(mean_ticks, tail)
+    weights, to_come = poisson_weights(float(mean_ticks), tail)
     cutoffs = cutoff / to_come  # late ticks count for little, so more can be dropped from them
     p, live = _first_tick(start, matrix.width)
     rows = live.shape[1]
@@ -146,6 +146,7 @@ def mix(
 
 
 @lru_cache(maxsize=16)  # the parts of a step with changing rates are all alike
+@compiled()
 def poisson_weights(mean: float, tail: float) -> tuple[np.ndarray, np.ndarray]:
     """The chances of 0, 1, 2, ... ticks, less the `tail` at each end; and the chances of that many or more."""
     depth = -math.log(tail)
@@ -153,7 +154,7 @@ def poisson_weights(mean: float, tail: float) -> tuple[np.ndarray, np.ndarray]:
     mode = int(mean)
     above = np.cumprod(mean / np.arange(mode + 1, count + 1))
     below = np.cumprod(np.arange(mode, 0, -1) / mean)[::-1]
-    weights = np.concatenate([below, [1.0], above])
+    weights = np.concatenate((below, np.ones(1), above))
     weights /= weights.sum()
     to_come = weights[::-1].cumsum()[::-1]
     weights[weights.cumsum() < tail] = 0
