@@ -16,6 +16,7 @@ extensions = [
     "sphinx.ext.mathjax",
     "sphinx-mathjax-offline",
     "pages",
+    "phone",
     "docstrings",
 ]
 root_doc = "README"
@@ -41,13 +42,12 @@ nb_execution_mode = "off"
 nb_render_markdown_format = "myst"  # plain CommonMark has no tables
 nb_mime_priority_overrides = [("html", "application/vnd.jupyter.widget-view+json", None)]  # a panel's picture instead
 nb_merge_streams = True
-nb_code_prompt_show = "Show the code"
-nb_code_prompt_hide = "Hide the code"
 
 html_theme = "sphinx_book_theme"
 html_title = "momentlab"
 html_static_path = ["book/static"]
 html_css_files = ["book.css"]
+html_js_files = ["book.js"]
 html_context = {"default_mode": "light"}  # the figures are drawn on white
 html_sourcelink_suffix = ""  # a notebook downloads as a notebook
 html_theme_options = {

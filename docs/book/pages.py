@@ -3,14 +3,18 @@
 import json
 import re
 import shutil
+import unicodedata
 from pathlib import Path
 
+from docutils import nodes
 from sphinx.application import Sphinx
+from sphinx.search.en import SearchEnglish
 
 # A pattern takes in every page that no line before it has named.
 CONTENTS = {
     "README": {
         "Notebooks": ["notebooks/*"],
+        "Background": ["docs/notation", "docs/further-reading"],
         "Manual": ["docs/reference", "docs/methods", "docs/batches", "docs/*"],
         "Results": ["figures/README"],
     },
@@ -37,12 +41,32 @@ def with_folder_links(source: str, folder: Path) -> str:
     return re.sub(r"\]\(([\w./-]+)\)", resolved, source)
 
 
-def with_folded_solutions(source: str) -> str:
-    """Put a solution's code inside the fold of its prose. In JupyterLab each cell has to fold on its own."""
-    notebook = json.loads(source)
-    notebook["metadata"].pop("widgets", None)  # their state would load scripts from the web
+def with_named_folds(old_cells: list[dict]) -> list[dict]:
+    """A fold shows the comment that opens its cell, as in JupyterLab. Folds with nothing between them become one."""
     cells: list[dict] = []
-    for cell in notebook["cells"]:
+    for cell in old_cells:
+        if "hide-input" not in cell["metadata"].get("tags", []):
+            cells.append(cell)
+            continue
+        source = "".join(cell["source"])
+        comment, _, code = source.partition("\n")
+        name = comment.removeprefix("# ")
+        if code == "report.finish()":  # which no reader needs to see
+            cells.append(cell | {"metadata": {"tags": ["remove-input"]}})
+            continue
+        if cells and "mystnb" in cells[-1]["metadata"] and not cells[-1]["outputs"]:
+            earlier = cells.pop()
+            source = f"{earlier['source']}\n\n\n{source}"
+            name = f"{earlier['name']}; {name[0].lower()}{name[1:]}"
+        prompts = {"code_prompt_show": f"Code: {name}", "code_prompt_hide": f"Code: {name}"}
+        cells.append(cell | {"source": source, "name": name, "metadata": {"tags": ["hide-input"], "mystnb": prompts}})
+    return [{key: value for key, value in cell.items() if key != "name"} for cell in cells]
+
+
+def with_folded_solutions(old_cells: list[dict]) -> list[dict]:
+    """Put a solution's code inside the fold of its prose. In JupyterLab each cell has to fold on its own."""
+    cells: list[dict] = []
+    for cell in old_cells:
         tags = cell["metadata"].get("tags", [])
         before = "".join(cells[-1]["source"]).rstrip() if cells else ""
         if cell["cell_type"] == "code" and "solution" in tags and before.endswith("</details>"):
@@ -52,18 +76,39 @@ def with_folded_solutions(source: str) -> str:
             cells += [cell, closing]
         else:
             cells.append(cell)
-    return json.dumps(notebook | {"cells": cells})
+    return cells
 
 
 def adapt(app: Sphinx, page: str, source: list[str]) -> None:
     path = Path(app.env.doc2path(page))
     text = with_folder_links(source[0], path.parent)
     if path.suffix == ".ipynb":
-        source[0] = with_folded_solutions(text)
+        notebook = json.loads(text)
+        notebook["metadata"].pop("widgets", None)  # their state would load scripts from the web
+        source[0] = json.dumps(notebook | {"cells": with_folded_solutions(with_named_folds(notebook["cells"]))})
     elif page == "examples/README":
         source[0] = f"---\norphan: true\n---\n{text}"  # reached by links, and not in the contents
     else:
         source[0] = text + contents(page)
+
+
+def describe_pictures(app: Sphinx, page: nodes.document) -> None:
+    """A notebook stores each picture with a text, which is its caption. That becomes its alternative text."""
+    path = Path(app.env.doc2path(app.env.docname))
+    if path.suffix == ".ipynb":
+        cells = json.loads(path.read_bytes())["cells"]
+        outputs = [output.get("data", {}) for cell in cells for output in cell.get("outputs", [])]
+        captions = ["".join(data["text/plain"]) for data in outputs if "image/png" in data]
+        for picture, caption in zip(page.findall(nodes.image), captions, strict=True):
+            picture["alt"] = caption
+
+
+class SearchWithoutAccents(SearchEnglish):
+    """Indexes each word with and without its accents, so that Nasell finds Nåsell."""
+
+    def split(self, text: str) -> list[str]:
+        bare = "".join(letter for letter in unicodedata.normalize("NFD", text) if not unicodedata.combining(letter))
+        return list(dict.fromkeys([*super().split(text), *super().split(bare)]))
 
 
 def finish(app: Sphinx, error: Exception | None) -> None:
@@ -75,5 +120,7 @@ def finish(app: Sphinx, error: Exception | None) -> None:
 
 def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("source-read", adapt)
+    app.connect("doctree-read", describe_pictures)
+    app.add_search_language(SearchWithoutAccents)
     app.connect("build-finished", finish)
     return {"parallel_read_safe": True}

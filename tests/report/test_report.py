@@ -132,6 +132,18 @@ def test_formulas_are_shown_as_a_series(shown):
     assert r"\mu &\approx x^{2} - 1 + \frac{2}{x}" in shown[0]["text/latex"]
 
 
+def test_formulas_carry_their_numbers(shown):
+    Report("A test").formulas({"a": x, "b": 2 * x}, numbers=["4.2"])
+    assert r"a &= x \\[8pt] b &= 2 x && \text{(4.2)}" in shown[0]["text/latex"]
+
+
+def test_a_verdict_shows_both_formulas_however_long(shown):
+    report = Report("A test")
+    report.identity("(1)", [(x + 1) ** 9, x], [sp.expand((x + 1) ** 9), x])
+    report.finish()
+    assert r"\left(x + 1\right)^{9}" in shown[0]["text/markdown"] and "126 x^{5}" in shown[0]["text/markdown"]
+
+
 def decay(rate=1.0):
     if rate > 2:
         raise ml.ModelError("Too fast.")
@@ -143,6 +155,7 @@ def decay(rate=1.0):
 
 
 def test_a_panel_with_no_front_end_is_a_figure(shown):
+    plt.close("all")
     Report("A test").panel(decay, rate=(0.1, 3))
     assert [set(output) for output in shown] == [{"image/png", "text/plain"}]
     assert shown[0]["text/plain"] == "rate = 1.0" and not plt.get_fignums()
@@ -155,9 +168,10 @@ def test_a_live_panel_redraws_and_says_what_went_wrong(shown, monkeypatch):
     monkeypatch.setattr("momentlab.report.panels.is_live", lambda: True)
     monkeypatch.setattr(widgets, "VBox", lambda children: boxes.append(children) or make_box(children))
     Report("A test").panel(decay, rate=(0.1, 3))
-    slider, picture, remarks = boxes[0]
-    assert bytes(picture.value) == shown[0]["image/png"]
+    slider, remarks = boxes[0]
+    first = shown[-1]
+    assert set(first) == {"image/png", "text/plain"}  # no widget, so it outlasts the kernel
     slider.value = 0.2
-    assert remarks.value == "Rather slow." and bytes(picture.value) not in (b"", shown[0]["image/png"])
+    assert remarks.value == "Rather slow." and shown[-1]["image/png"] not in (b"", first["image/png"])
     slider.value = 2.5
-    assert remarks.value == "Too fast." and not picture.value
+    assert remarks.value == "Too fast." and "image/png" not in shown[-1]

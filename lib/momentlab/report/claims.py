@@ -14,7 +14,6 @@ from .tables import plain
 KINDS = ("result", "misprint")
 CLAIM_DIGITS = 6  # of a computed value in a claim: more than a paper prints, and short of rounding
 HALF_WAY = 1e-9  # so that a value exactly half way between two printed ones rounds to either
-LONGEST_FORMULA = 32  # characters: a longer one would crowd the table of verdicts, and is in claims.json alone
 
 
 class UnexpectedVerdict(AssertionError):
@@ -42,15 +41,14 @@ def _verdict(holds: bool | Iterable[bool]) -> str:
     return "reproduced" if True in outcomes else "differs"
 
 
-def _sides_to_show(published: Any, computed: Any, verdict: str) -> dict[str, Any]:
-    def is_long(side: Any) -> bool:
-        return isinstance(side, sp.Basic | sp.MatrixBase | list) and len(plain(side, CLAIM_DIGITS)) > LONGEST_FORMULA
-
-    if not is_long(published) and not is_long(computed):
-        return {"published": published, "computed": computed}
-    if not isinstance(computed, str):
-        computed = "the same" if verdict == "reproduced" else "another"
-    return {"published": published if isinstance(published, str) else "a formula", "computed": computed}
+def _to_show(side: Any) -> Any:
+    """A list of formulas stands in a column, so that the table sets it as mathematics."""
+    if isinstance(side, list | tuple | sp.MatrixBase):
+        entries = sp.flatten(side)
+        if any(isinstance(entry, sp.Expr) and not entry.is_number for entry in entries):
+            return sp.ImmutableMatrix(side if isinstance(side, sp.MatrixBase) else list(side))
+        return entries
+    return side
 
 
 class Claims:
@@ -211,4 +209,4 @@ class Claims:
             "kind": kind,
         }
         self.claims.append(record)
-        self._readable.append(record | _sides_to_show(published, computed, verdict))
+        self._readable.append(record | {"published": _to_show(published), "computed": _to_show(computed)})

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from html import escape
 from importlib.util import find_spec
 from typing import Any
+from uuid import uuid4
 
 import matplotlib.pyplot as plt
 from IPython import get_ipython
@@ -19,6 +20,13 @@ from momentlab.files import markdown
 
 PIXELS_PER_INCH = 95  # on the page: the figure's lettering is then about the size of the text
 SLIDER_STEPS = 50  # of a slider over decimals that was given no step
+# Sliders live in the kernel that made them. Where that is gone, JupyterLab shows an error, which this style replaces.
+STALE_SLIDERS = """<style class="momentlab-panel">
+.jp-OutputArea-child:has(.momentlab-panel) + div > .jupyter-widgets { font-size: 0; }
+.jp-OutputArea-child:has(.momentlab-panel) + div > .jupyter-widgets::after {
+  content: "Run the notebook to get the sliders."; font-size: var(--jp-content-font-size1);
+}
+</style>"""
 
 
 @dataclass
@@ -34,19 +42,18 @@ def show(draw: Callable[..., Any], sliders: Mapping[str, Any]) -> None:
     """See `Report.panel`."""
     start = {name: _start(draw, name, choices) for name, choices in sliders.items()}
     frame = _frame(draw, start)
-    still: dict[str, Any] = {"text/plain": ", ".join(f"{name} = {value}" for name, value in start.items())}
-    if frame.png:
-        still["image/png"] = frame.png
-    size = {"image/png": {"width": frame.width}}
     if is_live():
-        # The picture goes along with the widget, for whatever shows this notebook without a kernel.
-        view = _widget(draw, sliders, start, frame)._repr_mimebundle_()
-        display(view | still, metadata=size, raw=True)
+        _show_live(draw, sliders, start, frame)
         return
     if frame.png:
-        display(still, metadata=size, raw=True)
+        display(_picture(frame, start), metadata={"image/png": {"width": frame.width}}, raw=True)
     if frame.remarks:
         display({"text/markdown": f"> {markdown.escaped(frame.remarks)}"}, raw=True)
+
+
+def _picture(frame: Frame, values: Mapping[str, Any]) -> dict[str, Any]:
+    words = ", ".join(f"{name} = {value}" for name, value in values.items())
+    return {"text/plain": words, "image/png": frame.png} if frame.png else {"text/plain": ""}
 
 
 def is_live() -> bool:
@@ -104,26 +111,25 @@ def _control(name: str, choices: Any, start: Any) -> Any:
     return ipywidgets.FloatSlider(step=step[0] if step else (high - low) / SLIDER_STEPS, readout_format=".3g", **common)
 
 
-def _widget(draw: Callable[..., Any], sliders: Mapping[str, Any], start: Mapping[str, Any], first: Frame) -> Any:
+def _show_live(draw: Callable[..., Any], sliders: Mapping[str, Any], start: Mapping[str, Any], first: Frame) -> None:
+    """The picture is an ordinary output that the sliders update, so it is still there when the file is opened again."""
     import ipywidgets
 
     controls = {name: _control(name, choices, start[name]) for name, choices in sliders.items()}
-    picture = ipywidgets.Image(format="png", layout={"max_width": "100%"})
-    remarks = ipywidgets.HTML()
-
-    def put(frame: Frame) -> None:
-        picture.value = frame.png
-        picture.layout.width = f"{frame.width}px"
-        picture.layout.display = None if frame.png else "none"
-        remarks.value = escape(frame.remarks)
+    remarks = ipywidgets.HTML(escape(first.remarks))
+    display({"text/html": STALE_SLIDERS, "text/plain": ""}, raw=True)
+    display(ipywidgets.VBox([*controls.values(), remarks])._repr_mimebundle_() | {"text/plain": ""}, raw=True)
+    place = {"display_id": uuid4().hex, "raw": True}
+    display(_picture(first, start), metadata={"image/png": {"width": first.width}}, **place)
 
     def redraw(change: Any) -> None:
+        values = {name: control.value for name, control in controls.items()}
         try:
-            put(_frame(draw, {name: control.value for name, control in controls.items()}))
+            frame = _frame(draw, values)
         except Exception as error:  # JupyterLab would hide it in its log, and leave the last picture standing
-            put(Frame(remarks=f"{type(error).__name__}: {error}"))
+            frame = Frame(remarks=f"{type(error).__name__}: {error}")
+        remarks.value = escape(frame.remarks)
+        display(_picture(frame, values), metadata={"image/png": {"width": frame.width}}, update=True, **place)
 
-    put(first)
     for control in controls.values():
         control.observe(redraw, names="value")
-    return ipywidgets.VBox([*controls.values(), picture, remarks])

@@ -133,7 +133,7 @@ class Report(Claims):
         size = {"image/png": {"width": round(panels.PIXELS_PER_INCH * whole.get_figwidth())}}
         display({"image/png": self._files[f"{name}.png"], "text/plain": caption}, metadata=size, raw=True)
         _show(words)
-        self._page[f"figure {name}"] = f"![{name}]({name}.png)\n\n{words}"
+        self._page[f"figure {name}"] = f"![{markdown.escaped(caption)}]({name}.png)\n\n{words}"
 
     def table(
         self,
@@ -195,6 +195,7 @@ class Report(Claims):
         size: str | sp.Symbol | None = None,
         variables: Iterable[str | sp.Symbol] = (),
         relation: str = "=",
+        numbers: Sequence[str] = (),
     ) -> None:
         r"""Show equations as mathematics. They are not written to the report's files.
 
@@ -208,6 +209,8 @@ class Report(Claims):
             Collect the terms of each right side by these.
         relation : str
             The LaTeX between the sides, such as ``r"\approx"``.
+        numbers : list of str
+            The number of each equation, such as ``"4.20"``. If there are fewer, they go to the last equations.
 
         Examples
         --------
@@ -226,7 +229,9 @@ class Report(Claims):
             for left, right in sides
         ]
         as_text = "\n".join(f"{left} {relation} {right}" for left, right in sides)
-        display({"text/latex": typeset.aligned(equations, relation), "text/plain": as_text}, raw=True)
+        display(
+            {"text/latex": typeset.aligned(equations, relation, numbers[: len(sides)]), "text/plain": as_text}, raw=True
+        )
 
     def panel(self, draw: Callable[..., Any], /, **sliders: Any) -> None:
         """Show a figure with sliders. With no live front end, or no ipywidgets, there is only the figure.

@@ -106,7 +106,7 @@ def _contents(report: _Report) -> list[str]:
         link = f"{report.link}/{name}"
         caption = markdown.escaped(item["caption"])
         if item["kind"] == "figure":
-            parts.append(f"![{name}]({link}.png)\n\n**{name}** ([PDF]({link}.pdf)). {caption}")
+            parts.append(f"![{caption}]({link}.png)\n\n**{name}** ([PDF]({link}.pdf)). {caption}")
         else:
             parts.append(f"**{name}** ([CSV]({link}.csv), [LaTeX]({link}.tex)). {caption}")
     return parts

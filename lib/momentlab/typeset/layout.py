@@ -58,12 +58,15 @@ def stacked(rows: Sequence[str]) -> str:
     return r"\begin{gathered}" + r" \cr ".join(rows) + r"\end{gathered}"
 
 
-def aligned(equations: Iterable[tuple[str, Sequence[str]]], relation: str = "=") -> str:
-    """A display of equations, each from its left side and the terms of its right side."""
+def aligned(equations: Iterable[tuple[str, Sequence[str]]], relation: str = "=", numbers: Sequence[str] = ()) -> str:
+    """A display of equations, each from its left side and the terms of its right side. The last ones get `numbers`."""
     equations = list(equations)
     room = PAGE - max((width(f"{left} =") for left, _ in equations), default=0)
+    room -= max((len(f"  ({number})") for number in numbers), default=0)
     rows = []
     for left, terms in equations:
         right = r" \\[3pt] &\quad {} ".join(lines(with_signs(terms), room))
         rows.append(f"{left} &{relation} {right}")
+    for place, number in enumerate(numbers, len(rows) - len(numbers)):
+        rows[place] += rf" && \text{{({number})}}"
     return r"$\displaystyle \begin{aligned}" + r" \\[8pt] ".join(rows) + r"\end{aligned}$"
