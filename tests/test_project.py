@@ -67,11 +67,35 @@ def test_the_notebooks_code_fits_a_laptops_screen():
     assert lines and [line for line in lines if len(line) > 105] == []
 
 
+@pytest.mark.parametrize("notebook", notebooks.bundled(), ids=lambda notebook: notebook.stem)
+def test_a_chapter_has_a_number_and_named_folds_and_concludes_before_its_claims(notebook):
+    assert notebook.title.startswith(f"{notebook.stem[:2]}. ")
+    cells = nbformat.read(notebook.path, 4).cells
+    folded = [cell.source for cell in cells if "hide-input" in cell.metadata.get("tags", [])]
+    assert folded and [source for source in folded if not re.match(r"# [A-Z].{4,70}\n", source)] == []
+    story, has_claims, _ = "\n".join(notebook.sources).partition("\n## Claim by claim")
+    assert "## Exercises" in story and ("## Conclusion" in story) == bool(has_claims)
+
+
+@pytest.mark.parametrize("notebook", notebooks.bundled(), ids=lambda notebook: notebook.stem)
+def test_an_equation_number_in_the_text_labels_something_on_the_page(notebook):
+    cells = nbformat.read(notebook.path, 4).cells
+    prose = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    shown = [output.data for cell in cells for output in cell.get("outputs", [])]
+    formulas = prose + "".join(data.get("text/latex", "") for data in shown)
+    labels = " ".join(re.findall(r"\\tag\{(.*?)\}", formulas) + re.findall(r"\\text\{\((.*?)\)\}", formulas))
+    verdicts = " ".join(claim["where"] for claim in claims(ROOT / "figures" / notebook.stem))
+    story, _, checks = re.sub(r"(?s)\$\$.*?\$\$|\$.*?\$|`.*?`", "", prose).partition("## Claim by claim")
+    for text, known in [(story, labels), (checks, f"{labels} {verdicts}")]:
+        cited = set(re.findall(r"(?<!\d)\((\d\d?(?:\.\d+)?[a-c]?|[a-d])\)", text))
+        assert cited - set(re.findall(r"[\w.]+", known)) == set()
+
+
 def test_the_gallery_and_the_readme_have_the_present_score():
     assert (ROOT / "figures/README.md").read_text(encoding="utf-8") == gallery.gallery(ROOT / "figures")
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     for folder in sorted((ROOT / "figures").glob("0[1-5]-*")):
-        (row,) = [line for line in readme.splitlines() if line.startswith("|") and folder.name in line]
+        (row,) = [line for line in readme.splitlines() if line.startswith("|") and f"figures/{folder.name}" in line]
         assert row.endswith("| {} | {} | {} | {} |".format(*gallery.score(claims(folder))))
 
 
@@ -99,11 +123,11 @@ def test_a_wheel_works_away_from_the_checkout(tmp_path):
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     shutil.move(
         site / "momentlab/bundled/notebooks/04-power-law-logistic.ipynb",
-        site / "momentlab/bundled/notebooks/09-moved.ipynb",
+        site / "momentlab/bundled/notebooks/19-moved.ipynb",
     )
     reproduced, *_ = gallery.score(claims(ROOT / "figures/04-power-law-logistic"))
-    assert f"{reproduced} reproduced" in momentlab("run", "09", **options)
+    assert f"{reproduced} reproduced" in momentlab("run", "19", **options)
     momentlab("copy", "mine", **options)
-    assert (tmp_path / "figures/09-moved/errors.png").exists() and (
+    assert (tmp_path / "figures/19-moved/errors.png").exists() and (
         tmp_path / "mine/examples/dimerisation.yaml"
     ).exists()

@@ -12,7 +12,7 @@ def test_03_has_every_result_reproduced_and_two_misprints():
         for claim in stored
         if (claim["verdict"], claim["kind"]) != ("reproduced", "result")
     }
-    assert len(stored) == 114
+    assert len(stored) == 116
     assert exceptions == {"(5.39) as it stands": ("differs", "misprint"), "(6.4)": ("differs", "misprint")}
     assert {"(2.7)", "(5.8)"} <= {claim["where"] for claim in stored}
 

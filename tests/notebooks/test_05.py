@@ -27,12 +27,13 @@ def test_05_at_one_dead_point(tmp_path):
 
 def test_05_as_stored_gives_each_fact_one_verdict():
     stored = claims(STORED)
-    assert len(stored) == 23
+    assert len(stored) == 27
     assert {
         claim["where"]: (claim["verdict"], claim["kind"]) for claim in stored if claim["verdict"] != "reproduced"
     } == {
         "Section 4, the rational birth rate": ("differs", "misprint"),
         "Figure 1, small δ": ("undetermined", "result"),
+        "Sections 4.1 and 5, the cause of the weak corner": ("differs", "result"),
         "Section 4, growth of the mean": ("undetermined", "result"),
         "Section 4, the five errors' level": ("undetermined", "result"),
         "Section 5, the embedding's accuracy": ("undetermined", "result"),

@@ -1,7 +1,7 @@
 import csv
 
 import pytest
-from commands import ROOT, claims, column
+from commands import ROOT, claims, column, table
 from notebook_runs import run
 from tolerances import approx
 
@@ -34,3 +34,15 @@ def test_06_the_distance_misleads_on_other_models():
     assert allee == approx([(0.6 * 61) ** 0.5, 0.22, 0.32], abs=0.005)
     assert schlogl[0] > 12 and min(schlogl[1:]) > 0.9
     assert immigration[0] < 1.5 and max(immigration[1:]) < 0.03
+
+
+def test_06_the_least_distance_decides_a_path_in_one_species_and_in_two():
+    paths = [row for row in table(STORED / "paths.csv") if row["error"]]
+    far = [row for row in paths if float(row["least distance"]) >= 4]
+    assert {row["model"] for row in far} == {"SIS", "SIR"} and max(float(row["error"]) for row in far) < 0.05
+    assert min(float(row["error"]) for row in paths if float(row["least distance"]) < 2) > 0.1
+
+
+def test_06_the_ring_passes_its_check_and_the_wave_does_not():
+    assert column(STORED / "ring-orders.csv", "variances (%)")[1:] == approx([2.2, 2.2], abs=0.06)
+    assert column(STORED / "wave-orders.csv", "variances (%)")[-1] > 10
