@@ -55,7 +55,8 @@ def summary(claims: Sequence[Claim]) -> str:
         parts = [_score(claims), _table([*others, *plainly_good]), "\n".join(notes)]
     else:
         opening = f"<details><summary>The {len(plainly_good)} results that are reproduced</summary>"
-        parts = [_score(claims), _table(others), "\n".join(notes), opening, _table(plainly_good), "</details>"]
+        folded = _table(plainly_good, with_verdicts=False)
+        parts = [_score(claims), _table(others), "\n".join(notes), opening, folded, "</details>"]
     return "\n\n".join(part for part in parts if part)
 
 
@@ -80,9 +81,8 @@ def _score(claims: Sequence[Claim]) -> str:
     return " ".join(sentences)
 
 
-def _table(claims: Sequence[Claim]) -> str:
-    rows = [
-        {"Claim": c["where"], "Published": c["published"], "Computed": c["computed"], "Verdict": _outcome(c)}
-        for c in claims
-    ]
+def _table(claims: Sequence[Claim], with_verdicts: bool = True) -> str:
+    rows = [{"Claim": c["where"], "Published": c["published"], "Computed": c["computed"]} for c in claims]
+    if with_verdicts:
+        rows = [row | {"Verdict": _outcome(claim)} for row, claim in zip(rows, claims, strict=True)]
     return Table(rows, ALL_DIGITS).markdown() if rows else ""
