@@ -1,4 +1,5 @@
 # conda env create -f environment.yml, from this folder. A test keeps it in step with pyproject.toml.
+# The names are conda-forge's. It has not itself been run with conda.
 name: momentlab
 channels:
   - conda-forge
@@ -11,7 +12,7 @@ dependencies:
   - ipykernel>=6.30
   - ipython>=8.20
   - ipywidgets>=8.1
-  - jupyter-client>=8.6
+  - jupyter_client>=8.6
   - jupyterlab>=4.2
   - matplotlib>=3.9
   - mpmath>=1.3
@@ -28,6 +29,7 @@ dependencies:
   - pytest
   - pytest-xdist
   - python-flint>=0.8
+  - python-libsbml>=5.20
   - pyyaml>=6
   - ruff
   - scipy>=1.14

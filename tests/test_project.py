@@ -101,9 +101,11 @@ def test_the_gallery_and_the_readme_have_the_present_score():
 
 def test_the_environments_are_in_step():
     extras = PROJECT["optional-dependencies"]
-    wanted = [*PROJECT["dependencies"], *extras["lab"], *extras["cluster"], *extras["test"]]
+    wanted = [*PROJECT["dependencies"], *extras["lab"], *extras["sbml"], *extras["cluster"], *extras["test"]]
     *named, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    assert sorted(named) == sorted([*wanted, "pip", f"python{PROJECT['requires-python']}"]) and pip == {"pip": ["-e ."]}
+    in_conda = [need.replace("jupyter-client", "jupyter_client") for need in wanted]  # conda tells - from _
+    assert sorted(named) == sorted([*in_conda, "pip", f"python{PROJECT['requires-python']}"])
+    assert pip == {"pip": ["-e ."]}
     lines = (ROOT / "constraints.txt").read_text().splitlines()[1:]
     pins = {canonicalize_name(name): version for name, version in (line.split("==") for line in lines)}
     assert all(pins[need.name] in need.specifier for need in map(Requirement, wanted + extras["bench"]))

@@ -7,7 +7,9 @@ import re
 import signal
 import sys
 import textwrap
+import warnings
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ from momentlab import __version__
 from momentlab.errors import ModelError, unknown
 from momentlab.files.text import CURLY_QUOTES, DASHES, without_curly_quotes
 from momentlab.parameters import coerce, unique
-from momentlab.running import files, notebooks
+from momentlab.running import copies, files, notebooks
 from momentlab.running.jobs import JobMaker
 from momentlab.running.notebooks import Notebook
 
@@ -27,7 +29,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         options = _parser().parse_args(_as_meant(sys.argv[1:] if arguments is None else arguments))
-        return options.action(options)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: print(f"momentlab: warning: {message}", file=sys.stderr)
+            return options.action(options)
     except (ModelError, OSError) as error:
         print(f"momentlab: {error}", file=sys.stderr)
         return 2
@@ -66,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("-j", metavar="N", help="runs at a time (default: one for each core)")
         command.add_argument("--timeout", metavar="SECONDS", help="fail any run that takes longer")
 
-    copy = commands.add_parser("copy", help="copy the notebooks and example models out for editing")
+    copy = commands.add_parser("copy", help="copy out the notebooks, examples and manual, for editing")
     copy.set_defaults(action=_copy)
     copy.add_argument("folder", type=Path, metavar="DIR")
     return parser
@@ -162,5 +166,8 @@ def _sweep(options: argparse.Namespace) -> int:
 
 
 def _copy(options: argparse.Namespace) -> int:
-    print(f"Copied {notebooks.copy(options.folder)} files to {options.folder}")
+    print(f"Copied {copies.copy(options.folder)} files to {options.folder}")
+    if not find_spec("jupyterlab"):
+        print("To open the notebooks you need JupyterLab: pip install jupyterlab ipywidgets")
+    print("Open them with the command jupyter lab, in that folder.")
     return 0

@@ -8,6 +8,9 @@ SPECIES = 50
 TRANSITIONS = 200
 COUNT = 10**15  # floats hold every whole number up to here
 PIECES = 200_000  # into which rates that change may cut the time
+SBML_BYTES = 20_000_000  # a model of 200 reactions, with all its annotations, has one or two million
+XML_ELEMENTS = 200_000
+XML_DEPTH = 500  # and terms in one sum
 
 ORDER = 20  # of moment equations and of any cumulant
 EQUATIONS = 2000  # for moments: a stiff solver factors a dense matrix of this size

@@ -5,17 +5,16 @@ text, mapping and path; numbers, integers and texts are lists. A rule that start
 """
 
 import ast
-import math
 import operator
 import os
 import re
 from collections.abc import Iterable, Mapping
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from momentlab.errors import ModelError, unknown
-from momentlab.files.text import plain_dashes, without_curly_quotes
+from momentlab.errors import ModelError, TooLarge, unknown
+from momentlab.files import numbers, storage
+from momentlab.files.text import LARGEST_FILE, plain_dashes, without_curly_quotes
 from momentlab.files.yaml_json import doubtful_comma, parse, unique
 
 __all__ = ["check_parameters", "coerce", "existing_file", "kind_of", "parse", "rule_for", "unique"]
@@ -24,17 +23,6 @@ LISTS = {"numbers": "number", "integers": "integer", "texts": "text"}
 BOUNDS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
 FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 EMPTY_VALUES = ("", "~", "null", "None")
-
-DECIMAL = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?"
-FRACTION = re.compile(rf"({DECIMAL})(?:\s*/\s*({DECIMAL}))?")
-WITH_COMMA = re.compile(r"[+-]?[0-9][0-9.]*(,[0-9][0-9.]*)+([eE][+-]?[0-9]+)?")
-POINT_FOR_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}\.[0-9]{3}")
-
-LONGEST_NUMBER = 300  # characters; a float has no use for more
-LARGEST_INTEGER = 10**30  # a whole number beyond this, such as 1e100, is meant as a float
-# A count that a program worked out in floats, such as 24.999999999999996, is whole to within these.
-WHOLE_ABSOLUTE = 1e-12
-WHOLE_RELATIVE = 1e-15
 
 
 def check_parameters(namespace: dict[str, Any], /, **rules: str) -> None:
@@ -78,10 +66,13 @@ def _injected_names(cells: Iterable[str]) -> list[str]:
 
 
 def existing_file(name: str, value: str, folder: Path) -> Path:
-    """The file that a parameter names, as seen from `folder`."""
+    """The file that a parameter names, as seen from `folder`. No result will displace it."""
     path = folder / value
     if not path.is_file():
         raise ModelError(f"{name}: there is no file {path}.")
+    if path.stat().st_size > LARGEST_FILE:
+        raise TooLarge(f"{name}: {path} is over {LARGEST_FILE // 10**6} MB, which is the limit.")
+    storage.protect(path)
     return path
 
 
@@ -107,7 +98,7 @@ def coerce(name: str, value: Any, rule: str) -> Any:
         item_rule = rule.removeprefix("optional ").replace(kind, LISTS[kind])
         return [coerce(name, item, item_rule) for item in _items(name, value, kind)]
     if kind in ("number", "integer"):
-        number = _integer(name, value) if kind == "integer" else _number(name, value)
+        number = numbers.integer(name, value) if kind == "integer" else numbers.number(name, value)
         for sign, bound in re.findall(r"([<>]=?) (\S+)", rule):
             if not BOUNDS[sign](number, float(bound)):
                 raise ModelError(f"{name} must be {sign} {bound}, not {value}.")
@@ -135,28 +126,6 @@ def _parse(name: str, text: str) -> Any:
         return parse(text)
     except ModelError as error:
         raise ModelError(f"{name}: {error}") from None
-
-
-def _number(name: str, value: Any) -> int | float:
-    text = plain_dashes(str(value).strip())
-    if WITH_COMMA.fullmatch(text):
-        raise ModelError(f"{name}: {text!r} is ambiguous. Write one number, with a decimal point and no comma.")
-    match = FRACTION.fullmatch(text) if len(text) <= LONGEST_NUMBER else None
-    if match and float(match[2] or 1) and math.isfinite(float(match[1]) / float(match[2] or 1)):
-        number = Fraction(match[1]) / Fraction(match[2] or 1)
-        return int(number) if number.denominator == 1 and abs(number) < LARGEST_INTEGER else float(number)
-    raise ModelError(f"{name} must be a number, not {value!r}.")
-
-
-def _integer(name: str, value: Any) -> int:
-    if isinstance(value, str) and POINT_FOR_THOUSANDS.fullmatch(value.strip()):
-        raise ModelError(
-            f"{name}: {value!r} is ambiguous, as the point may mark thousands. Write a whole number with no point."
-        )
-    number = _number(name, value)
-    if abs(number - round(number)) > WHOLE_ABSOLUTE + WHOLE_RELATIVE * abs(number):
-        raise ModelError(f"{name} must be a whole number, not {value}.")
-    return round(number)
 
 
 def _flag(name: str, value: Any) -> bool:
@@ -201,8 +170,7 @@ def _entry(name: str, value: Any) -> Any:
     if not isinstance(value, str):
         return value
     value = without_curly_quotes(value)
-    text = plain_dashes(value.strip())
-    return _number(name, text) if FRACTION.fullmatch(text) or WITH_COMMA.fullmatch(text) else value
+    return numbers.number(name, value) if numbers.looks_numeric(value) else value
 
 
 def _items(name: str, value: Any, kind: str) -> list[Any]:

@@ -1,4 +1,5 @@
 import math
+import re
 import warnings
 
 import numpy as np
@@ -20,7 +21,9 @@ def rate_at(model, counts, time=0.0):
     return NumericModel(model).rates(np.array(counts)[:, None], time)[0, 0]
 
 
-@pytest.mark.parametrize("text", ["A -> B @ 0.3", "A -> 0 @ k * B", "A + B -> C @ k * A", "2 A -> B @ k"])
+@pytest.mark.parametrize(
+    "text", ["A -> B @ 0.3", "A -> 0 @ k * B", "A + B -> C @ k * A", "2 A -> B @ k", "A -> 2 A @ k"]
+)
 def test_a_rate_that_outlasts_its_species_is_warned_of(text):
     with pytest.warns(UserWarning, match="is not 0 when [AB] is 0.*multiply it by"):
         ml.Model([text])
@@ -31,7 +34,18 @@ def test_a_rate_that_outlasts_its_species_is_warned_of(text):
 )
 def test_a_rate_that_vanishes_is_not(rate):
     with warnings.catch_warnings(action="error"):
-        assert ml.Model([f"A + E -> E @ {rate}"]).jumps == ((-1, 0),)
+        assert ml.Model([f"A + E -> E @ E * ({rate})"]).jumps == ((-1, 0),)
+
+
+@pytest.mark.parametrize(
+    "left, wrong, ways", [("2 P", "P^2", "P * (P - 1)"), ("3 P", "P^2 * (P - 1)", "P * (P - 1) * (P - 2)")]
+)
+@pytest.mark.parametrize("right", ["D", "4 P"])
+def test_a_rate_with_too_few_to_react_is_warned_of_and_its_mend_works(left, right, wrong, ways):
+    with pytest.warns(UserWarning, match=f"though the jump needs.*{re.escape(ways)}"):
+        ml.Model([f"{left} -> {right} @ k * {wrong}"])
+    with warnings.catch_warnings(action="error"):
+        assert ml.Model([f"{left} -> {right} @ k * {ways}"]).species[0] == "P"
 
 
 @pytest.mark.parametrize("dash", "‐‑‒–—−")

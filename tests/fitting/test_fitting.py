@@ -102,7 +102,7 @@ def test_a_negative_rate_within_reach_is_said():
         ({"I": [7, 14, 22, 29, 20, 80, 8, 0]}, "step to row 6.*impossible"),
         ({"I": [7, 14, 22, 29, 20, 0, 8, 0]}, "step to row 7.*impossible"),
         ({"I": [7, 14, 22.5, 29, 20, 8, 8, 0]}, "row 3, I must be a whole number"),
-        ({"I": [7, 14, math.nan, 29, 20, 8, 8, 0]}, "row 3, I must be a finite number"),
+        ({"I": [7, 14, math.inf, 29, 20, 8, 8, 0]}, "row 3, I must be a finite number"),
         ({"time": [0, 0.5, 0.5, 1.5, 2, 2.5, 3, 4]}, "must increase, but row 3"),
         ({"I": [7, 14]}, "differ in length"),
     ],

@@ -33,7 +33,7 @@ def test_05_as_stored_gives_each_fact_one_verdict():
     } == {
         "Section 4, the rational birth rate": ("differs", "misprint"),
         "Figure 1, small δ": ("undetermined", "result"),
-        "Sections 4.1 and 5, the cause of the weak corner": ("differs", "result"),
+        "Sections 4.1 to 5, the cause of the weak corner": ("differs", "result"),
         "Section 4, growth of the mean": ("undetermined", "result"),
         "Section 4, the five errors' level": ("undetermined", "result"),
         "Section 5, the embedding's accuracy": ("undetermined", "result"),

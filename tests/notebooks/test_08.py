@@ -1,3 +1,4 @@
+import json
 import math
 
 from commands import ROOT, claims, column, momentlab, table
@@ -43,3 +44,22 @@ def test_08_says_when_the_data_cannot_tell_two_rates_apart(tmp_path):
     assert math.prod(column(folder / "estimates.csv", "estimate")) == approx(rate, rel=1e-3)
     harmonic = sum(1 / k for k in range(1, 31))
     assert column(folder / "first-passage.csv", "mean time") == approx([harmonic / rate], rel=1e-3)
+
+
+def test_08_as_stored_fits_hidden_counts_and_by_a_closure():
+    assert column(STORED / "hidden-estimates.csv", "estimate") == approx([0.0900, 0.0598], rel=1e-3)
+    assert column(STORED / "closure-fit.csv", "by the closure") == approx([3.2038, 0.0196, 3, 5e-7], rel=0.012)
+
+
+def test_08_on_dated_ponds_with_a_hidden_species(tmp_path):
+    """Half of the 40 in each pond die in 20 days."""
+    rows = ["2020-06-21,south,20", "2020-06-01,north,0", "2020-06-11,north,NA", "2020-06-21,north,20"]
+    (tmp_path / "ponds.csv").write_text("\n".join(["Date,pond,D", *rows, "2020-06-01,south,0"]))
+    values = {"transitions": ["X -> D @ k * X"], "parameters": {"k": 0.1}, "initial": {"X": 40}, "series": "pond"}
+    (tmp_path / "fit.json").write_text(json.dumps(values | {"data": "ponds.csv"}))
+    momentlab("run", "08", "-f", "fit.json", cwd=tmp_path)
+    folder = tmp_path / "results/08-fitting-to-data"
+    assert column(folder / "estimates.csv", "estimate") == approx([math.log(2) / 20], rel=1e-4)
+    page = (folder / "README.md").read_text(encoding="utf-8")
+    assert all(words in page for words in ("X -> D @ k * X", "k = 0.1", "X = 40", "'Date', in days"))
+    assert not {"tiny-case.png", "hidden-counts.png", "closure-fit.csv"} & {path.name for path in folder.iterdir()}

@@ -2,13 +2,20 @@
 
 import json
 import os
+import re
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import nbformat
+import papermill
 import pytest
 from commands import MOMENTLAB, background, column, in_process, snapshot, started, table, toy, wait_until
 
-from momentlab.running import notebooks
+from momentlab import ModelError
+from momentlab.files import storage
+from momentlab.parameters import check_parameters
+from momentlab.report import Report
+from momentlab.running import copies, notebooks
 
 # The least that a Report does, without the time that it takes to import matplotlib.
 REPORT = """
@@ -99,7 +106,7 @@ pathlib.Path(out_dir, "raw/deep/a.txt").write_text("kept")
 
 
 def test_a_number_finds_the_copy_where_the_user_stands(tmp_path, capsys):
-    notebooks.copy(tmp_path)
+    copies.copy(tmp_path)
     (copy,) = tmp_path.glob("07-*.ipynb")
     copy.write_text(copy.read_text(encoding="utf-8") + "\n", encoding="utf-8")
     assert notebooks.find("07").path == copy and copy in [notebook.path for notebook in notebooks.every()]
@@ -134,3 +141,52 @@ pathlib.Path(out_dir, "read.csv").write_text("text\\n" + pathlib.Path(data).read
     (tmp_path / "moved/data.txt").write_text("second")
     in_process(*command, "data.txt")
     assert table("out/read.csv")[0]["text"] == "second"
+
+
+def test_every_link_in_a_copy_leads_somewhere(tmp_path):
+    copies.copy(tmp_path)
+    pages = [*tmp_path.rglob("*.md"), *tmp_path.glob("*.ipynb")]
+    links = [(page, path) for page in pages for path in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text("utf-8"))]
+    assert len(links) > 50 and not [(page.name, path) for page, path in links if not (page.parent / path).exists()]
+    assert not [page.name for page in tmp_path.glob("*.ipynb") if "make lab" in page.read_text("utf-8")]
+
+
+def test_a_copy_that_was_cut_short_can_be_repeated(tmp_path):
+    copies.copy(tmp_path)
+    first, second = sorted(tmp_path.glob("*.ipynb"))[:2]
+    whole = first.read_bytes(), second.read_bytes()
+    first.write_bytes(whole[0][:4096])
+    second.unlink()
+    copies.copy(tmp_path)
+    assert (first.read_bytes(), second.read_bytes()) == whole
+    first.write_bytes(b"mine")
+    with pytest.raises(ModelError, match="exists and differs"):
+        copies.copy(tmp_path)
+
+
+def test_two_writers_into_one_folder_move_nothing_aside(tmp_path):
+    def write(writer):
+        record = storage.json_bytes({"format": 1, "files": ["a.csv", "b.csv"]})
+        for k in range(60):
+            storage.write_report(tmp_path, {"a.csv": b"%d" % k, "b.csv": b"%d" % writer, "report.json": record})
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(write, range(3)))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.csv", "b.csv", "report.json"]
+
+
+def test_an_input_stays_where_it_is(tmp_path):
+    (tmp_path / "data.csv").write_text("mine")
+    check_parameters({"data": str(tmp_path / "data.csv")}, data="path")
+    for _ in range(2):
+        report = Report("A fit", tmp_path)
+        report.table("data", [{"X": 1}], "The counts.")
+        report.finish()
+    assert (tmp_path / "data.csv").read_text() == "mine" and (tmp_path / "data-report.csv").read_text() == "X\n1\n"
+    assert not list(tmp_path.glob("*.kept*"))
+
+
+def test_papermill_can_parse_every_parameter(caplog):
+    for notebook in notebooks.bundled():
+        assert set(papermill.inspect_notebook(str(notebook.path))) == {*notebook.defaults, "out_dir"}
+    assert "Unable to parse" not in caplog.text

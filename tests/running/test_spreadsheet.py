@@ -16,6 +16,10 @@ def read(tmp_path, content, names=("time", "S", "I"), **options):
     return spreadsheet.read(path, names, **options)
 
 
+def numbers(sheet, whole=()):
+    return sheet.columns(sheet.names, whole)
+
+
 @pytest.mark.parametrize(
     "content",
     [
@@ -28,11 +32,14 @@ def read(tmp_path, content, names=("time", "S", "I"), **options):
         'time,S,I\n"0,000","1.254,0",7\n"0,500",1235,14\n"1,125",201,22\n',
         "Nåsell's counts;;\ntime;S;I\n0;1254;7\n0,5;1235;14\n1,125;201;22\n".encode("cp1252"),
         "sep=|\ntime|S|I\n0.000|1254.000|7.000\n0.500|1235.000|14.000\n1.125|201.000|22.000\n",
+        '"","time","S","I"\n"1",0,1254,7\n"2",0.5,1235,14\n"3",1.125,201,22\n',  # R
+        "# time S I\n0.0e+00 1.254e+03 7.0e+00\n5.0e-01 1.235e+03 1.4e+01\n1.125e+00 2.01e+02 2.2e+01\n",  # NumPy
+        "# S and I through time\n# time,S,I\n0,1254,7\n0.5,1235,14\n1.125,201,22",
         "```csv\n“time”,S,I\n0,１２５４,7\n0.5,1235,14\n1.125,201,22\n```\n",
     ],
 )
 def test_counts_read_alike_however_they_were_saved(tmp_path, content):
-    assert read(tmp_path, content).numbers(whole=["S", "I"]) == COUNTS
+    assert numbers(read(tmp_path, content), ["S", "I"]) == COUNTS
 
 
 def test_rows_keep_their_lines_and_other_columns_are_named(tmp_path):
@@ -42,7 +49,7 @@ def test_rows_keep_their_lines_and_other_columns_are_named(tmp_path):
 
 
 def test_letter_case_counts_where_two_names_differ_only_by_it(tmp_path):
-    assert read(tmp_path, "p,P\n1,2\n", ["P", "p"]).numbers() == {"p": [1], "P": [2]}
+    assert numbers(read(tmp_path, "p,P\n1,2\n", ["P", "p"])) == {"p": [1], "P": [2]}
     assert spreadsheet.match_name("MRNA", ["mRNA", "mrna"]) is None
 
 
@@ -53,20 +60,20 @@ def test_letter_case_counts_where_two_names_differ_only_by_it(tmp_path):
         ("time;S\n1.125;5\n", "line 2: time is '1.125'.*thousands"),
         ("time,S\n0,5,254\n", "line 2.*decimal"),
         ("time,S\n0,254\n1\n", "line 3 has fewer cells"),
-        ("time,S\n0,\n", "line 2: S is empty"),
-        ("time,S\n0,#N/A\n", "line 2: S must be a number"),
+        ("time,S\n0,#DIV/0!\n", "line 2: S must be a number"),
         ("time,S,S\n0,1,2\n", "S is given twice"),
         ("0,254\ntime,S\n1,235\n", "line 1.*above the heading"),
         ("times,X\n0,1\n", "Is 'times' meant to be 'time'"),
         ('time,S\n0,"254\n1,235\n', "unexpected end"),
         ("time,S\n", "no rows"),
         ("time,S\n0,1\xa0254\n".encode("cp1252"), "line 2.*UTF-8"),
+        pytest.param("time,S\n" + "1," * 600_000, "line 2: a line may have at most", id="long line"),
         (b"PK\x03\x04\x14\0", "workbook"),
     ],
 )
 def test_a_doubtful_file_is_refused_with_its_cause(tmp_path, content, words):
     with pytest.raises(ModelError, match=words):
-        read(tmp_path, content).numbers(whole=["S"] if "S" in str(content) else [])
+        numbers(read(tmp_path, content), ["S"])
 
 
 def test_no_convention_gives_a_wrong_number(tmp_path):
@@ -83,7 +90,7 @@ def test_no_convention_gives_a_wrong_number(tmp_path):
         buffer = io.StringIO()
         csv.writer(buffer, delimiter=separator).writerows([["time", "S"], *rows])
         try:
-            assert read(tmp_path, buffer.getvalue()).numbers(whole=["S"]) == {"time": times, "S": counts}
+            assert numbers(read(tmp_path, buffer.getvalue()), ["S"]) == {"time": times, "S": counts}
             answered += 1
         except ModelError as error:
             assert "ambiguous" in str(error)

@@ -65,6 +65,7 @@ def read(tmp_path):
     def read(level=3, attributes='substanceUnits="item"', root="", **changes):
         lists = {
             "FunctionDefinitions": "",
+            "UnitDefinitions": "",
             "Compartments": '<compartment id="cell" spatialDimensions="3" size="2" constant="true"/>',
             "Species": species("X"),
             "Parameters": parameter("k", 0.5),
@@ -193,13 +194,16 @@ def test_a_reservoir_that_is_not_marked_gives_a_warning(read):
 
 TRIGGER = f'<trigger initialValue="true" persistent="true">{mathml("time > 1")}</trigger>'
 COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
-NET = reaction("swap", {"X": 1}, {"Y": 1}, "k * (X - Y)", reversible="true")
+NET = reaction("swap", {"X": 1}, {"Y": 1}, "k * X * (5.5 - Y)", reversible="true")
 
 
 @pytest.mark.parametrize(
     "changes, words",
     [
-        ({"Events": f'<event id="reset" useValuesFromTriggerTime="true">{TRIGGER}</event>'}, "the event reset"),
+        (
+            {"Events": f'<event id="reset" useValuesFromTriggerTime="true">{TRIGGER}</event>'},
+            "the event reset.*piecewise",
+        ),
         ({"Rules": rule("k", "1", "rateRule")}, "the rate rule for k"),
         ({"Rules": f"<algebraicRule>{mathml('k - 1')}</algebraicRule>"}, "algebraic rule"),
         ({"Constraints": f"<constraint>{mathml('X > 1')}</constraint>"}, "constraint"),
@@ -210,7 +214,7 @@ NET = reaction("swap", {"X": 1}, {"Y": 1}, "k * (X - Y)", reversible="true")
         ({"Reactions": decay("q * X")}, "not valid SBML.*'q'"),
         ({"Reactions": reaction("half", {"X": 0.5}, {}, "X")}, "half, the stoichiometry of X.*0.5"),
         ({"Reactions": ""}, "No reaction"),
-        ({"Species": species("X") + species("Y"), "Reactions": NET}, "swap is reversible"),
+        ({"Species": species("X") + species("Y"), "Reactions": NET}, "swap is reversible.*negative at"),
         ({"Species": species("X", 'initialConcentration="0.3"')}, "concentration of X.*0.6.*no whole count"),
         ({"Species": species("X", 'initialAmount="1e-20"')}, "no whole count"),
         ({"Species": species("X", "")}, "no value for X"),
@@ -225,6 +229,73 @@ NET = reaction("swap", {"X": 1}, {"Y": 1}, "k * (X - Y)", reversible="true")
 def test_what_has_no_meaning_is_refused_by_name(read, changes, words):
     with pytest.raises(ml.ModelError, match=f"model.xml: .*{words}"):
         read(**changes)
+
+
+@pytest.mark.parametrize(
+    "used, made, law, rates",
+    [
+        ({"X": 1}, {"Y": 1}, "cell * (k * X - b * Y)", [3, 28]),
+        ({"X": 1}, {"Y": 1}, "k * (X - Y)", [1.5, 3.5]),
+        ({"X": 1}, {"Y": 1}, "(k * X - Y / b) / (1 + X + Y)", [1.5 / 11, 3.5 / 11]),
+        ({"X": 2}, {"Y": 1}, "k * X * (X - 1) - b * Y", [3, 14]),
+        ({}, {"Y": 1}, "b - k * Y", [2, 3.5]),
+        ({}, {"Y": 1}, "b * (10 - Y) - k * Y", [6, 3.5]),
+        ({"X": 1}, {"Y": 1}, "k * X * (1 - Y / (X * b))", [1.5, 1.75]),
+        ({"Y": 1}, {"Y": 2}, "b * Y - k * Y", [14, 3.5]),  # which is never negative
+        ({}, {"Y": 1}, "5 - 0.5 * Y", [5, 3.5]),
+        ({}, {"Y": 1}, "2 * (20 - Y)", [26]),  # these only go forward, up to a ceiling
+        ({}, {"Y": 1}, "b * (20 - Y)", [26]),
+        ({"Y": 1}, {"Y": 2}, "b * Y * (1 - Y / 14)", [7]),
+        ({"X": 1}, {"Y": 1}, "k * X * (1 - Y / 14)", [0.75]),
+    ],
+)
+def test_a_reversible_law_is_split_only_if_it_goes_both_ways(read, used, made, law, rates):
+    model, _ = read(
+        Species=species("X") + species("Y"),
+        Parameters=parameter("k", 0.5) + parameter("b", 2),
+        Reactions=reaction("r", used, made, law, reversible="true"),
+    )
+    assert rates_at(model, X=3, Y=7) == approx(rates)
+    assert len(rates) == 1 or model.jumps[1] == tuple(-change for change in model.jumps[0])
+
+
+@pytest.mark.parametrize("start, count", [(0, 0), (5 / 0.602214076, 5)])
+def test_nanomoles_become_molecules(read, start, count):
+    unit = '<unit kind="mole" exponent="1" scale="-9" multiplier="1"/>'
+    with pytest.warns(UserWarning, match="converted at 6.02214e\\+14"):
+        model, initial = read(
+            attributes='substanceUnits="nmol"',
+            UnitDefinitions=f'<unitDefinition id="nmol">{listed("Units", unit)}</unitDefinition>',
+            Compartments='<compartment id="cell" spatialDimensions="3" size="1e-15" constant="true"/>',
+            Species=species("X", f'initialConcentration="{start}"', amounts=False),
+            Reactions=arrivals(f"cell * {5 / 0.602214076} * piecewise(1, time > 2, 0)") + decay("cell * k * X"),
+        )
+    assert initial == {"X": count} and ml.transient(model, initial, [60]).mean("X") == approx(10)
+
+
+def test_faults_that_leave_the_mathematics_alone_are_said_and_passed_over(tmp_path, read):
+    expected = repr(read(Species=species("X") + species("Y"), Reactions=decay("k * X * Y"))[0])
+    text = re.sub(' (constant|boundaryCondition|stoichiometry)="\\w+"', "", (tmp_path / "model.xml").read_text())
+    drawing = 'xmlns:render="http://www.sbml.org/sbml/level3/version1/render/version1"'
+    (tmp_path / "model.xml").write_text(text.replace('id="m"', 'id="decay"').replace(" level=", f" {drawing} level="))
+    with pytest.warns(UserWarning, match="assumed.*'constant' is false.*'stoichiometry' is 1.*render"):
+        assert repr(ml.read_sbml(tmp_path / "model.xml")[0]) == expected
+
+
+def test_an_attribute_whose_value_is_not_evident_is_asked_for(read):
+    with pytest.raises(ml.ModelError, match="whether X is an amount or a concentration"):
+        read(Species=species("X").replace('hasOnlySubstanceUnits="true"', ""))
+
+
+@pytest.mark.parametrize(
+    "inside, words",
+    [("<a>" * 30_000, "500 deep"), ("<apply>" + "<ci/>" * 600 + "</apply>", "500 terms"), (" " * 20_000_001, "20 MB")],
+    ids=["deep", "wide", "long"],
+)
+def test_a_file_past_a_limit_is_refused(tmp_path, inside, words):
+    (tmp_path / "a.xml").write_text(f"<sbml>{inside}</sbml>")
+    with pytest.raises(ml.ModelError, match=words):
+        ml.read_sbml(tmp_path / "a.xml")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])

@@ -1,7 +1,7 @@
 """CSV files, as spreadsheets save them and as they open them.
 
     sheet = read(path, ["time", "S", "I"])
-    columns = sheet.numbers(whole=["S", "I"])      # {"time": [0.0, 0.5], "S": [254.0, 235.0], ...}
+    columns = sheet.columns(numeric=sheet.names)   # {"time": [0.0, 0.5], "S": [254.0, 235.0], ...}
     lines = [row.line for row in sheet.rows]       # for the caller's own messages
 
 `read` finds the heading by the names in it, and that settles the separator. The decimal mark is settled by the numbers
@@ -13,22 +13,21 @@ import io
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise, product
 from pathlib import Path
 
-from momentlab.errors import ModelError, closest
+from momentlab.errors import ModelError, TooLarge, closest
 
-from .text import SAVE_AS_UTF8, UNREADABLE, plain_dashes, read_text, without_curly_quotes
+from .numbers import PLAIN_NUMBER, decimal_mark, in_plain_digits
+from .text import SAVE_AS_UTF8, UNREADABLE, read_text, without_curly_quotes
 
 SEPARATORS = ";\t,|"  # in order of preference. With one column it is the first, so that a comma is a decimal mark.
 HEADING_WITHIN = 100  # lines from the top
 MOST_ROWS = 1_000_000  # about as many as a spreadsheet holds
-
-PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-ONE_MARK = re.compile(r"[+-]?[0-9]*(?P<mark>[.,])[0-9]+([eE][+-]?[0-9]+)?")
-EITHER_WAY = re.compile(r"[+-]?[1-9][0-9]{0,2}(?P<mark>[.,])[0-9]{3}")  # 4.125 is about four, or about four thousand
-IN_THOUSANDS = re.compile(
-    r"[+-]?[1-9][0-9]{0,2}(?P<gap>[., '’])[0-9]{3}((?P=gap)[0-9]{3})*((?!(?P=gap))(?P<mark>[.,])[0-9]+)?"
-)
+MOST_COLUMNS = 20_000  # likewise
+LONGEST_LINE = 1_000_000  # characters
+UNNAMED = "Unnamed: 0"  # for a first column with no heading, as pandas calls it. R and pandas put row names there.
+NOT_SEEN = ("", "na", "n/a", "#n/a", "<na>", "nan", "nat", "none", "null", "--")  # the last is NumPy's masked value
 
 
 @dataclass(frozen=True)
@@ -47,28 +46,31 @@ class Sheet:
     other_headings: list[str]  # whose columns are left out of the rows
     rows: list[Row]
 
-    def numbers(self, whole: Collection[str] = ()) -> dict[str, list[float]]:
-        """Each named column as numbers. Those in `whole` hold counts, which helps to tell what 1.000 means."""
+    def columns(self, numeric: Collection[str] = (), whole: Collection[str] = ()) -> dict[str, list[float | str]]:
+        """The cells of each named column. In those that are `numeric`, a cell that holds a number becomes one.
+
+        Those in `whole` hold counts, which helps to tell what 1.000 means. They may hold no formula.
+        """
         if not self.rows:
             raise ModelError(f"{self.path} has no rows under its heading.")
-        columns: dict[str, list[float]] = {name: [] for name in self.names}
-        for row in self.with_plain_numbers(self.names, whole):
+        columns: dict[str, list[float | str]] = {name: [] for name in self.names}
+        for row in self.with_plain_numbers(numeric, whole) if numeric else self.rows:
             for name, cell in row.cells.items():
-                if not cell:
-                    raise ModelError(f"{self.path}, line {row.line}: {name} is empty.")
-                if not PLAIN_NUMBER.fullmatch(cell):
+                is_number = name in numeric and PLAIN_NUMBER.fullmatch(cell)
+                if name in whole and not is_number and not is_not_seen(cell):
                     raise ModelError(f"{self.path}, line {row.line}: {name} must be a number, not {cell!r}.")
-                columns[name].append(float(cell))
+                columns[name].append(float(cell) if is_number else cell)
         return columns
 
     def with_plain_numbers(self, names: Collection[str], whole: Collection[str] = ()) -> list[Row]:
         """The rows, with each number in these columns written as Python reads it. Other cells stay as they are."""
-        marks = {_decimal_mark(row.cells[name]) for row in self.rows for name in names} - {None}
+        marks = {decimal_mark(row.cells[name]) for row in self.rows for name in names} - {None}
+        usual_mark = "," if self.separator == ";" else "."
         rows = []
         for row in self.rows:
             cells = dict(row.cells)
             for name in names:
-                number = self._plain_number(cells[name], marks, name in whole)
+                number = in_plain_digits(cells[name], marks, usual_mark, name in whole)
                 if number is None:
                     raise ModelError(
                         f"{self.path}, line {row.line}: {name} is {cells[name]!r}, which is ambiguous: it may be a "
@@ -79,31 +81,10 @@ class Sheet:
             rows.append(Row(row.line, cells))
         return rows
 
-    def _plain_number(self, cell: str, marks: Collection[str | None], is_whole: bool) -> str | None:
-        """None if the cell is ambiguous. `marks` are the decimal marks that the file's other numbers show."""
-        text = plain_dashes(cell)
-        if doubtful := EITHER_WAY.fullmatch(text):
-            mark = doubtful["mark"]
-            if len(marks) == 1 and mark in marks:
-                return f"{text.replace(',', '.')}0"  # a fourth decimal, so that no later reader doubts it
-            if len(marks) == 1 and is_whole:
-                return text.replace(mark, "")
-            usual_mark = "," if self.separator == ";" else "."
-            if not marks and not is_whole and mark == usual_mark:
-                return text.replace(",", ".")
-            return None
-        if grouped := IN_THOUSANDS.fullmatch(text):
-            return text.replace(grouped["gap"], "").replace(",", ".")
-        if ONE_MARK.fullmatch(text) or PLAIN_NUMBER.fullmatch(text):
-            return text.replace(",", ".")
-        return cell
 
-
-def _decimal_mark(cell: str) -> str | None:
-    """The decimal mark that a cell shows beyond doubt, if it shows one."""
-    text = plain_dashes(cell)
-    number = ONE_MARK.fullmatch(text) or IN_THOUSANDS.fullmatch(text)
-    return number["mark"] if number and not EITHER_WAY.fullmatch(text) else None
+def is_not_seen(cell: object) -> bool:
+    """Whether a cell, of a file or of a DataFrame, stands for a missing value."""
+    return str(cell).strip().lower() in NOT_SEEN
 
 
 def match_name(written: str, names: Collection[str]) -> str | None:
@@ -126,24 +107,41 @@ def read(
     """
     path = Path(path)
     name_of = recognise or (lambda written: match_name(written, names))
-    stream = io.StringIO(read_text(path))
-    top = [stream.readline() for _ in range(HEADING_WITHIN)]
-    heading_line, separator = _find_heading(path, top, names, name_of)
-    headings = _cells(top[heading_line - 1], separator)
+    lines = _lines(path, most_rows)
+    top = lines[:HEADING_WITHIN]
+    heading_line, separator, headings = _find_heading(path, top, names, name_of)
     columns = _columns(f"{path}, line {heading_line}", headings, name_of)
 
-    stream.seek(sum(map(len, top[:heading_line])))
     rows: list[Row] = []
-    for line, cells in _filled_rows(path, stream, separator, heading_line):
+    for line, cells in _filled_rows(path, lines[heading_line:], separator, heading_line):
         if len(rows) == most_rows:
-            raise ModelError(f"{path} has more than {most_rows:,} rows, which is the limit.")
+            raise TooLarge(f"{path} has more than {most_rows:,} rows, which is the limit.")
         _check_row(f"{path}, line {line}", cells, headings, columns.values())
         rows.append(Row(line, {name: cells[index] for name, index in columns.items()}))
 
     above = [line.strip(f'{SEPARATORS}" \n') for line in top[: heading_line - 1]]
     title = [line for line in above if line and not line.startswith(("#", "sep="))]
-    others = [heading for index, heading in enumerate(headings) if heading and index not in columns.values()]
+    others = [text for k, text in enumerate(headings) if text not in ("", UNNAMED) and k not in columns.values()]
     return Sheet(path, separator, heading_line, title, list(columns), others, rows)
+
+
+def _lines(path: Path, most_rows: int) -> list[str]:
+    text = read_text(path)
+    if text.count("\n") > 3 * MOST_ROWS:  # with empty lines between them, and a spreadsheet's empty rows below
+        raise TooLarge(f"{path} has more than {most_rows:,} rows, which is the limit.")
+    lines = text.split("\n")
+    for number, line in enumerate(lines, 1):
+        if len(line) > MOST_COLUMNS and (len(line) > LONGEST_LINE or max(map(line.count, SEPARATORS)) > MOST_COLUMNS):
+            raise TooLarge(
+                f"{path}, line {number}: a line may have at most {LONGEST_LINE:,} characters, "
+                f"in {MOST_COLUMNS:,} cells."
+            )
+    return lines
+
+
+def _headings(line: str, separator: str) -> list[str]:
+    cells = _cells(line.strip(" ").removeprefix("#"), separator)
+    return [cells[0] or UNNAMED, *cells[1:]] if cells else []
 
 
 def _tidy(cell: str) -> str:
@@ -154,34 +152,44 @@ def _cells(line: str, separator: str) -> list[str]:
     """The cells of one line. A line that is not CSV has none."""
     try:
         return [_tidy(cell) for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
-    except csv.Error:
+    except (csv.Error, StopIteration):
         return []
 
 
 def _find_heading(
     path: Path, top: Sequence[str], names: Collection[str], name_of: Callable[[str], str | None]
-) -> tuple[int, str]:
-    """The line and the separator that show the most names. The first such line wins."""
+) -> tuple[int, str, list[str]]:
+    """The line and the separator that show the most names, and its cells. The first such line wins."""
     stated = re.match(r'"?sep=(.)', top[0])  # Excel's way to state the separator
     separators = stated[1] if stated else SEPARATORS
     candidates = [
-        (line, separator, _cells(text, separator))
+        (line, separator, _headings(text, separator))
         for line, text in enumerate(top, 1)
         for separator in separators
         if text.strip() and not text.startswith("# ")
     ]
 
     def count_names(cells: list[str]) -> int:
-        return len({name_of(cell) for cell in cells} - {None})
+        return len({name_of(cell) for cell in set(cells) - {UNNAMED}} - {None})
 
-    line, separator, cells = max(candidates, key=lambda candidate: count_names(candidate[2]), default=(0, "", []))
+    def merit(candidate: tuple[int, str, list[str]]) -> tuple[int, bool]:
+        return count_names(candidate[2]), not top[candidate[0] - 1].startswith("#")
+
+    line, separator, cells = max(candidates, key=merit, default=(0, "", []))
     if count_names(cells):
         _check_title(path, top[: line - 1], separator, len(cells))
-        return line, separator
+        return line, separator, cells
+    # NumPy writes its heading as a comment, whatever the separator, and that is a space by default.
+    for line, (text, below) in enumerate(pairwise(top), 1):
+        headings = [_headings(text, separator) for separator in f"{SEPARATORS} "]
+        rows = {separator: _cells(below, separator) for separator in f"{SEPARATORS} "}
+        for cells, (separator, row) in product(headings, rows.items()):
+            if len(row) == len(cells) > 1 and count_names(cells) and any(map(PLAIN_NUMBER.fullmatch, row)):
+                return line, separator, cells
 
     problem = f"no heading has any of the names {', '.join(names)}"
     for line, _, cells in sorted(candidates, key=lambda candidate: -len(candidate[2])):
-        for cell in cells:
+        for cell in cells[:HEADING_WITHIN]:
             if guess := closest(cell, names):
                 raise ModelError(f"{path}, line {line}: {problem}. Is {cell!r} meant to be {guess!r}?")
     if any(UNREADABLE in text for text in top):
@@ -211,9 +219,9 @@ def _columns(place: str, headings: Sequence[str], name_of: Callable[[str], str |
     return columns
 
 
-def _filled_rows(path: Path, stream: io.StringIO, separator: str, lines_above: int) -> Iterator[tuple[int, list[str]]]:
+def _filled_rows(path: Path, lines: list[str], separator: str, lines_above: int) -> Iterator[tuple[int, list[str]]]:
     """Each row that is neither empty nor a comment, with its line."""
-    uncommented = ("\n" if line.startswith("# ") else line for line in stream)
+    uncommented = ("\n" if line.startswith("# ") else f"{line}\n" for line in lines)
     reader = csv.reader(uncommented, delimiter=separator, skipinitialspace=True, strict=True)
     try:
         for row in reader:

@@ -2,7 +2,8 @@
 
 Each folder of results has a record, a JSON file that holds the digest of every file written with it. `own_files`
 reads the record, and returns the files that still match. `replace_files` replaces or deletes those alone, and moves
-aside anything else that is in its way. Nothing else in the library writes over a file.
+aside anything else that is in its way. Nothing else in the library writes over a file. A file that the run
+itself reads is not even moved.
 """
 
 import hashlib
@@ -10,9 +11,12 @@ import itertools
 import json
 import os
 import sys
+import tempfile
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path, PurePath
 from typing import Any
+
+from filelock import FileLock
 
 from momentlab.errors import ModelError
 
@@ -24,6 +28,8 @@ GENERATED = f"{SIGNATURE}. The next run moves an edited copy aside. -->"  # the 
 
 # Seconds within which files count as written together, by a run or by a checkout. FAT keeps times to 2 s.
 SAME_MOMENT = 2
+
+_inputs: set[Path] = set()  # the files that this process's parameters have named
 
 
 def json_bytes(value: Any) -> bytes:
@@ -114,13 +120,34 @@ def _is_inside(name: object) -> bool:
 # Writing
 
 
+def protect(path: Path) -> None:
+    """Note that a file is an input, which must stay where it is."""
+    _inputs.add(path.resolve())
+
+
+def is_input(path: Path) -> bool:
+    return bool(_inputs) and path.resolve() in _inputs
+
+
+def one_at_a_time() -> FileLock:
+    """Hold this from reading a record to writing the next, or another run's new files would seem to be the user's.
+
+    It is one lock for all of a user's runs on a machine, so that it leaves no file among their results.
+    """
+    return FileLock(Path(tempfile.gettempdir(), f"momentlab-{digest(os.fsencode(os.path.expanduser('~')))[:12]}.lock"))
+
+
 def replace_files(folder: Path, files: Mapping[str, bytes], own: Collection[str]) -> None:
     """Put `files` in the place of the `own` files. Any other file that holds a wanted name is moved aside.
 
     The order makes an interruption harmless. Nothing is touched until every new file is on the disk as a draft.
     Then the old files go, and the records arrive before the rest, so no file of ours is ever without a record.
     """
+    own = {name for name in own if not is_input(folder / name)}
     changed = [name for name, content in files.items() if not matches(folder / name, digest(content))]
+    for name in [name for name in changed if is_input(folder / name)]:
+        print(f"{folder / name} is an input, so the result of that name is not written.", file=sys.stderr)
+        changed.remove(name)
     records = [name for name in changed if name in RECORDS]
     others = [name for name in changed if name not in RECORDS]
     drafts = {name: _draft_path(folder / name) for name in records + others}
@@ -175,10 +202,11 @@ def with_digests(files: Mapping[str, bytes]) -> dict[str, bytes]:
 
 def write_report(folder: Path, files: Mapping[str, bytes]) -> None:
     """Replace an earlier report by `files`, whose report.json lists the rest."""
-    listed = read_record(folder / "report.json").get("files", [])
-    own = own_files(folder, "run.json", "report.json")
-    earlier_report = {name for name in own if name in listed or name == "report.json"}
-    replace_files(folder, with_digests(files), earlier_report)
+    with one_at_a_time():
+        listed = read_record(folder / "report.json").get("files", [])
+        own = own_files(folder, "run.json", "report.json")
+        earlier_report = {name for name in own if name in listed or name == "report.json"}
+        replace_files(folder, with_digests(files), earlier_report)
 
 
 # Checks to make before the work starts

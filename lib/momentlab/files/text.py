@@ -29,11 +29,13 @@ def read_text(path: Path) -> str:
     if raw.startswith(WORKBOOKS):
         raise ModelError(f"{path} is a workbook or a document, not text. Save it as CSV or as plain text.")
     text = raw.decode(_encoding(raw), errors="replace")
-    text = re.sub("\r+\n|\r", "\n", text)
-    text = re.sub("[\xa0\u2009\u202f]", " ", text)  # spaces that are thin or do not break
-    text = re.sub("[\ufeff\u200b]", "", text)  # marks of no width
-    text = re.sub("[０-９．－]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)  # from East Asian keyboards
-    text = re.sub(r"(?m)^```\w*$", "", text)  # the fence around a block that was copied from Markdown
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if not text.isascii():
+        text = re.sub("[\xa0\u2009\u202f]", " ", text)  # spaces that are thin or do not break
+        text = re.sub("[\ufeff\u200b]", "", text)  # marks of no width
+        text = re.sub("[０-９．－]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)  # East Asian digits
+    if "```" in text:
+        text = re.sub(r"(?m)^```\w*$", "", text)  # the fence around a block that was copied from Markdown
     return text.rstrip("\x1a")  # DOS ends a file with this
 
 

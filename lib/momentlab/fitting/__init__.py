@@ -1,5 +1,5 @@
 """From counts to rates, by the exact likelihood.
 
-Read `observations` (the data, from a mapping, a DataFrame or a CSV file), then `likelihood` (the product of
-the chances of its steps), then `maximum` (the search, and what it can say of its result).
+Read `table` (the columns, from a mapping, a DataFrame or a CSV file), then `observations` (the series in them), then
+`likelihood` (the product of the chances of their steps), then `maximum` (the search, and its appraisal).
 """

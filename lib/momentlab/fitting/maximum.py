@@ -8,14 +8,18 @@ from html import escape
 from typing import Any
 
 import numpy as np
+import sympy as sp
 from scipy.optimize import minimize
 
 from momentlab.core.moments.results import html_table, text_table
+from momentlab.core.numeric.form import start_formulas
 from momentlab.core.symbolic import parsing
+from momentlab.core.symbolic.inputs import Values
 from momentlab.core.symbolic.model import Model
 from momentlab.core.work import progress
 from momentlab.errors import AccuracyWarning, ModelError, TooLarge, unknown
-from momentlab.methods.master_equation.transition_probability import Chance
+from momentlab.files.spreadsheet import UNNAMED
+from momentlab.methods.master_equation.transition_probability import Chance, NoSuchStep
 
 from . import likelihood, observations
 from .observations import Observations
@@ -31,7 +35,15 @@ ITERATIONS = 60
 Cost = Callable[[np.ndarray], float]
 
 
-def fit(model: Model, data: Any, parameters: str | Sequence[str]) -> "Fit":
+def fit(
+    model: Model,
+    data: Any,
+    parameters: str | Sequence[str],
+    *,
+    initial: Values | None = None,
+    time: str | None = None,
+    series: str | None = None,
+) -> "Fit":
     """The values of some parameters at which the exact likelihood of a series of counts is greatest.
 
     If a parameter ends on a boundary, or the data cannot tell it from another, there is an `AccuracyWarning`, and its
@@ -42,10 +54,16 @@ def fit(model: Model, data: Any, parameters: str | Sequence[str]) -> "Fit":
     model : Model
         The search starts from its values. A parameter that starts above 0 stays above 0.
     data : mapping of lists, DataFrame or path
-        As for `log_likelihood`: a column ``time``, and one for each counted species and every species on which those
-        depend.
+        As for `log_likelihood`: a column of times, and one for each species that was counted, with no error of
+        measurement. An empty cell, NA or NaN was not seen.
     parameters : str or list of str
         The names of the parameters to fit. The others keep their values.
+    initial : dict, optional
+        The counts at the first row that it does not give. Any left out are then 0.
+    time : str, optional
+        The heading of the times, if it is not plain which that is. Dates and durations count in days.
+    series : str, optional
+        The heading that tells independent series apart.
 
     Returns
     -------
@@ -64,18 +82,26 @@ def fit(model: Model, data: Any, parameters: str | Sequence[str]) -> "Fit":
     ...     "I": [7, 14, 22, 29, 20, 8, 8, 0],
     ... }
     >>> ml.fit(sir, eyam, ["alpha", "beta"])
-    The best fit has log-likelihood -40.517992.
+    The best fit has log-likelihood -40.517992. The time is the column 'time', in its own unit.
        parameter      estimate  standard error
            alpha        3.2038            0.29
             beta      0.019602          0.0018
     """
-    seen = observations.read(model, data)
+    seen = observations.read(model, data, initial, time, series)
     scale = _Scale(model, parameters)
+    for symbol in sp.Tuple(*start_formulas(model, initial or {})).free_symbols:
+        if symbol.name in scale.names:
+            raise ModelError(
+                f"initial depends on {symbol}, but a count moves in whole steps, and cannot be fitted. Compare its "
+                "values with log_likelihood."
+            )
+
+    is_checked = not seen.stretches
 
     @cache
-    def chance_at(point: tuple[float, ...]) -> Chance:
+    def chance_at(point: tuple[float, ...], is_checked: bool) -> Chance:
         try:
-            return likelihood.evaluate(scale.model_at(np.array(point)), seen)
+            return likelihood.evaluate(scale.model_at(np.array(point)), seen, is_checked)
         except (ModelError, OverflowError):
             return Chance(-math.inf, 0.0)
 
@@ -83,23 +109,33 @@ def fit(model: Model, data: Any, parameters: str | Sequence[str]) -> "Fit":
 
         def cost(point: np.ndarray) -> float:
             bar.update(0)
-            return -chance_at(tuple(point.tolist())).log
+            return -chance_at(tuple(point.tolist()), is_checked).log
 
         best = _search(cost, _first_guess(scale, seen, cost))
         if not scale.is_logged.all():  # only now is it known on what scale such a parameter matters
             best = scale.refit(best, np.diag(_derivatives(cost, best)[1]))
             chance_at.cache_clear()
             best = _search(cost, best)
+        if abs(chance_at(tuple(best.tolist()), True).log + cost(best)) > LAST_GAIN:
+            is_checked = True  # the far tails of the hidden counts do matter
+            best = _search(cost, best)
         errors, remarks = _appraise(cost, best, scale)
     fitted = scale.model_at(best)
-    found = chance_at(tuple(best.tolist()))
+    found = chance_at(tuple(best.tolist()), True)
     likelihood.warn_of_impossible_rates(found)
     for remark in remarks:
         warnings.warn(remark, AccuracyWarning, stacklevel=2)
     standard_errors = dict(zip(scale.names, (errors * scale.slopes(best)).tolist()))
-    observed = [name for name in model.species if name not in seen.unseen]
-    columns = {"time": seen.times, **dict(zip(observed, seen.counts))}
-    return Fit(fitted, scale.values(best), standard_errors, found.log, remarks, columns)
+    return Fit(
+        fitted,
+        scale.values(best),
+        standard_errors,
+        found.log,
+        remarks,
+        seen.columns(),
+        seen.time_column,
+        seen.time_unit,
+    )
 
 
 class Fit:
@@ -116,7 +152,11 @@ class Fit:
     model : Model
         The model at the fitted values.
     data : dict
-        The series as it was read, with an array for each column.
+        The rows as they were read and sorted, with an array for each column. A count that was not seen is NaN.
+    time_column : str
+        The heading that was taken for the time.
+    time_unit : str or None
+        The unit of time, and so of the rates, if the heading or the dates tell it.
     remarks : list of str
         The text of any warning about a boundary, or about parameters that cannot be told apart.
 
@@ -138,6 +178,8 @@ class Fit:
         log_likelihood: float,
         remarks: list[str],
         data: dict[str, np.ndarray],
+        time_column: str = "time",
+        time_unit: str | None = None,
     ) -> None:
         self.model = model
         self.parameters = parameters
@@ -145,9 +187,13 @@ class Fit:
         self.log_likelihood = log_likelihood
         self.remarks = remarks
         self.data = data
+        self.time_column = time_column
+        self.time_unit = time_unit
 
     def _heading(self) -> str:
-        return " ".join([f"The best fit has log-likelihood {self.log_likelihood:.6f}.", *self.remarks])
+        column = "first column" if self.time_column == UNNAMED else f"column {self.time_column!r}"
+        clock = f"The time is the {column}, in {self.time_unit or 'its own unit'}."
+        return " ".join([f"The best fit has log-likelihood {self.log_likelihood:.6f}.", clock, *self.remarks])
 
     def _rows(self) -> list[list[str]]:
         rows = [[name, f"{value:.5g}", f"{self.standard_errors[name]:.2g}"] for name, value in self.parameters.items()]
@@ -208,31 +254,48 @@ class _Scale:
 def _first_guess(scale: _Scale, seen: Observations, cost: Cost) -> np.ndarray:
     """The better of the model's values and a rough fit. Far from the maximum, the exact likelihood is slow and flat."""
     likelihood.observed_form(scale.model, seen)  # a fault of the model itself is an error, not a poor guess
-    rough = _simplex(lambda point: _rough_cost(scale, seen, point), scale.start, size=2, precision=0.05)
-    # A parameter that the rough fit sent to an extreme starts from where it was.
-    tame = np.where(abs(rough - scale.start) > 6 * HUNDREDFOLD, scale.start, rough)
-    far_worse = _rough_cost(scale, seen, tame) + max(10, len(seen.times))  # the rough cost errs a little in each row
-    if math.isfinite(cost(tame)) and _rough_cost(scale, seen, scale.start) > far_worse:
-        return tame
-    best = min([scale.start, tame], key=cost)
+    guesses = [scale.start]
+    if len(seen.steps):
+        rough = _simplex(lambda point: _rough_cost(scale, seen, point), scale.start, size=2, precision=0.05)
+        # A parameter that the rough fit sent to an extreme starts from where it was.
+        tame = np.where(abs(rough - scale.start) > 6 * HUNDREDFOLD, scale.start, rough)
+        far_worse = _rough_cost(scale, seen, tame) + max(10, len(seen.times))  # it errs a little in each row
+        if math.isfinite(cost(tame)) and _rough_cost(scale, seen, scale.start) > far_worse:
+            return tame
+        guesses.append(tame)
+    best = min(guesses, key=cost)
     if not math.isfinite(cost(best)):
-        likelihood.evaluate(scale.model, seen)  # which says why
+        _refuse_guess(scale, seen)
     return best
 
 
+def _refuse_guess(scale: _Scale, seen: Observations) -> None:
+    """Say why the model's own values have no likelihood, and whether others might."""
+    try:
+        likelihood.evaluate(scale.model, seen)
+    except NoSuchStep:
+        raise
+    except ModelError as error:
+        guess = ", ".join(f"{name} = {value:.6g}" for name, value in scale.values(scale.start).items())
+        advice = "Try a guess that allows every step. Only if there is none are the data at odds with the model."
+        if isinstance(error, TooLarge):
+            advice = "If the guess is a fair one, the counts are too large: fit by a closure, as notebook 08 does."
+        raise type(error)(f"The search cannot start from the first guess, {guess}. {error} {advice}") from None
+
+
 def _rough_cost(scale: _Scale, seen: Observations, point: np.ndarray) -> float:
-    """Each step taken as normal, with the mean and the covariance that the rates at its two ends would give."""
+    """Each complete step taken as normal, with the mean and the covariance that the rates at its ends would give."""
     try:
         numeric = likelihood.observed_form(scale.model_at(point), seen)
     except (ModelError, OverflowError):
         return math.inf
-    rates = likelihood.rates_in_rows(numeric, seen)
-    if numeric.faults(seen.counts, rates).any():
+    rates, is_faulty = likelihood.rates_in_rows(numeric, seen)
+    if is_faulty.any():
         return math.inf
-    jumps = numeric.jumps
+    jumps, steps = numeric.jumps, seen.steps
     with np.errstate(all="ignore"):
-        events = (rates[:, 1:] + rates[:, :-1]) / 2 * np.diff(seen.times)
-        gaps = np.diff(seen.counts).T - events.T @ jumps
+        events = (rates[:, steps] + rates[:, steps - 1]) / 2 * np.diff(seen.times)[steps - 1]
+        gaps = np.diff(seen.counts).T[steps - 1] - events.T @ jumps
         rounding = np.eye(jumps.shape[1]) / 12  # of a count to a whole number, which keeps the matrix regular
         covariances = np.einsum("jk,ja,jb->kab", events, jumps, jumps) + rounding
         if not abs(covariances).max() < 1e12:

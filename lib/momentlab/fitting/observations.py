@@ -1,97 +1,171 @@
-"""A series of counts, from a mapping, a DataFrame or a CSV file."""
+"""Series of counts, put in order and checked against a model."""
 
-import os
-from collections.abc import Sequence
+import unicodedata
+import warnings
+from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from momentlab.core.numeric.dependence import needed_for
+from momentlab.core.numeric.form import start_formulas
 from momentlab.core.symbolic import inputs
+from momentlab.core.symbolic.inputs import Values
 from momentlab.core.symbolic.model import Model
 from momentlab.errors import ModelError
-from momentlab.files import spreadsheet
+from momentlab.files.spreadsheet import is_not_seen
+from momentlab.methods.master_equation.transition_probability import HIDDEN
+
+from . import table
+from .table import DataColumns
 
 
 @dataclass(frozen=True)
 class Observations:
-    """`counts` is shaped (species, times). `places` says where each time stands in the data, for messages.
+    """The rows of every series, one series after another. Each begins with a row in which no count is HIDDEN.
 
-    `unseen` are the model's species that the data lack. The others do not depend on them.
+    `species` are those that were counted and all that they depend on, and `counts` is shaped (species, rows).
     """
 
-    times: np.ndarray
+    species: list[str]
     counts: np.ndarray
-    places: list[str]
-    unseen: list[str]
+    times: np.ndarray
+    is_first: np.ndarray
+    places: list[str]  # where each row stands in the data, for messages
+    labels: dict[str, np.ndarray]  # the column that tells the series apart, if there is one
+    time_column: str
+    time_unit: str | None
+    unstated: list[str]  # species that start at 0 only because `initial` leaves them out
+
+    @cached_property
+    def is_complete(self) -> np.ndarray:
+        return np.asarray((self.counts != HIDDEN).all(axis=0))
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """The complete rows that come straight after a complete row of their own series."""
+        return np.flatnonzero(self.is_complete & np.roll(self.is_complete, 1) & ~self.is_first)
+
+    @cached_property
+    def stretches(self) -> list[np.ndarray]:
+        """Each run of rows with hidden counts, with the complete row before it, and any that follows it."""
+        found = []
+        for rows in np.split(np.arange(len(self.times)), np.flatnonzero(self.is_complete)[1:]):
+            after = rows[-1] + 1
+            if len(rows) > 1:
+                found.append(np.append(rows, after) if after < len(self.times) and not self.is_first[after] else rows)
+        return found
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """As data that can be read again. A hidden count is NaN."""
+        counts = [np.where(row == HIDDEN, np.nan, row) if HIDDEN in row else row for row in self.counts]
+        return {**self.labels, "time": self.times, **dict(zip(self.species, counts))}
 
 
-def read(model: Model, data: Any) -> Observations:
-    time_names = [name for name in dict.fromkeys(["time", model.time, "t"]) if name and name not in model.species]
-    names = [*time_names, *model.species]
-    if isinstance(data, str | os.PathLike):
-        columns, places, others = _from_file(data, names, model.species)
-    else:
-        columns, places, others = _from_table(data, names)
-
-    needed = needed_for(model, columns)
-    unseen = [name for name in model.species if name not in columns]
-    time_name = next((name for name in time_names if name in columns), None)
-    missing = [name for name in unseen if name in needed or len(unseen) == len(model.species)]
-    if time_name is None:
-        missing.insert(0, "time")
-    if time_name is None or missing:
-        found = f" They also have {', '.join(map(repr, others))}." if others else ""
+def read(model: Model, data: Any, initial: Values | None, time: str | None, series: str | None) -> Observations:
+    given = table.read(model, data, time, series)
+    counts = np.full((len(model.species), len(given.times)), HIDDEN)
+    for name, cells in given.counts.items():
+        counts[model.position(name)] = [_count(cell, name, place) for cell, place in zip(cells, given.places)]
+    counted = [name for name, row in zip(model.species, counts) if (row != HIDDEN).any()]
+    if not counted:
         raise ModelError(
-            f"The data have no column {' or '.join(map(repr, missing))}. The exact likelihood needs the time and "
-            f"every species on which those counted depend, through a rate or a limit.{found}"
+            f"The data have no counts of {' or '.join(map(repr, model.species))}.{_others(given)} Give a column the "
+            "name of the species that it counts."
         )
-    if len(places) < 2:
-        raise ModelError("The data need at least two rows: the first is the start.")
+    species = needed_for(model, counted)
+    counts = counts[[model.position(name) for name in species]]
 
-    times = np.array(
-        [float(inputs.exact(value, f"In {place}, time")) for value, place in zip(columns[time_name], places)]
-    )
-    for k in np.flatnonzero(np.diff(times) <= 0)[:1]:
-        raise ModelError(f"Times must increase, but {places[k + 1]} has {times[k + 1]:g} after {times[k]:g}.")
-    counts = [
-        [inputs.whole(value, f"In {place}, {name}") for value, place in zip(columns[name], places)]
-        for name in model.species
-        if name not in unseen
+    order, is_first = _in_order(given)
+    unstated = [
+        name
+        for name, row in zip(species, counts)
+        if HIDDEN in row[order[is_first]] and name not in inputs.named(initial, "initial")
     ]
-    return Observations(times, np.array(counts), places, unseen)
+    _fill_starts(model, species, counts, order[is_first], initial, given)
+    is_kept = (counts[:, order] != HIDDEN).any(axis=0)
+    order, is_first = order[is_kept], is_first[is_kept]
+    if is_first.all():
+        raise ModelError("The data need at least two rows with counts in one series: the first is the start.")
+    labels = {series: np.array(given.labels, dtype=object)[order]} if series else {}
+    places = [given.places[k] for k in order]
+    return Observations(
+        species,
+        counts[:, order],
+        given.times[order],
+        is_first,
+        places,
+        labels,
+        given.time_column,
+        given.time_unit,
+        unstated,
+    )
 
 
-Columns = tuple[dict[str, list[Any]], list[str], list[str]]  # by name; each row's place; the other headings
+def _count(cell: Any, name: str, place: str) -> int:
+    if is_not_seen(cell):
+        return HIDDEN
+    return inputs.whole(int(cell) if isinstance(cell, float) and cell.is_integer() else cell, f"In {place}, {name}")
 
 
-def _from_file(path: Any, names: list[str], species: Sequence[str]) -> Columns:
-    try:
-        sheet = spreadsheet.read(path, names)
-    except OSError as error:
-        raise ModelError(f"The data file {path} cannot be read: {error.strerror}.") from None
-    places = [f"row {number} (line {row.line} of {sheet.path.name})" for number, row in enumerate(sheet.rows, 1)]
-    return sheet.numbers(whole=species), places, sheet.other_headings
+def _others(given: DataColumns) -> str:
+    return f" They also have {', '.join(map(repr, given.other_headings))}." if given.other_headings else ""
 
 
-def _from_table(data: Any, names: list[str]) -> Columns:
-    if getattr(getattr(data, "index", None), "name", None) is not None and data.index.name not in data:
-        data = data.reset_index()  # a DataFrame with the time as its index
-    if not hasattr(data, "keys"):
-        raise ModelError("data must map 'time' and each species to a list, or be a DataFrame or a CSV file's path.")
-    headings = list(data.keys())
-    columns = {}
-    others = []
-    for heading in headings:
-        name = spreadsheet.match_name(str(heading).strip(), names)
-        if name is None or (name != heading and name in headings):
-            others.append(heading)
-        elif name in columns or np.ndim(data[heading]) != 1:
-            raise ModelError(f"The data must have one list of values for {name}.")
-        else:
-            columns[name] = list(data[heading])
-    lengths = {name: len(values) for name, values in columns.items()}
-    if len(set(lengths.values())) > 1:
-        raise ModelError(f"The data's columns differ in length: {lengths}.")
-    return columns, [f"row {number + 1}" for number in range(max(lengths.values(), default=0))], others
+def _in_order(given: DataColumns) -> tuple[np.ndarray, np.ndarray]:
+    """The rows by series and then by time, and which of those begin a series."""
+    for label, place in zip(given.labels or [], given.places):
+        if label == "" if isinstance(label, str) else is_not_seen(label):  # "NA" may be a place, and "none" a treatment
+            raise ModelError(f"In {place}, the series is missing.")
+    numbers: dict[Any, int] = {}
+    which = np.array([numbers.setdefault(label, len(numbers)) for label in given.labels or [0] * len(given.times)])
+    _warn_of_slips(Counter(given.labels or []))
+    order = np.lexsort((given.times, which))
+    is_first = np.diff(which[order], prepend=-1) > 0
+    advice = "If the rows belong to independent series, give series, the heading of a column that tells them apart."
+    for k in np.flatnonzero((np.diff(given.times[order]) == 0) & ~is_first[1:])[:1]:
+        later, earlier = given.places[order[k + 1]], given.places[order[k]]
+        raise ModelError(f"Times must increase, but {later} has the time of {earlier}. {advice}")
+    # Rows that were shuffled go back in time at about every second row. Stacked series, or a slip, do so seldom.
+    falls = np.flatnonzero(np.diff(given.times) < 0)
+    if given.labels is None and 0 < len(falls) < min(len(order) - 1, max(2, len(order) / 4)):
+        message = f"The time goes back at {given.places[falls[0] + 1]}, so the rows were sorted into one series."
+        warnings.warn(f"{message} {advice}", stacklevel=4)
+    return order, is_first
+
+
+def _warn_of_slips(rows: Counter[Any]) -> None:
+    """A slip in a label makes a series of its own, and drops a step from the true one."""
+    spellings: dict[str, Any] = {}
+    for label in rows:
+        plain = unicodedata.normalize("NFKC", str(label)).casefold().strip(" .")
+        if (first := spellings.setdefault(plain, label)) != label:
+            warnings.warn(f"{first!r} and {label!r} are taken for different series.", stacklevel=5)
+    if lone := [label for label, count in rows.items() if count == 1]:
+        warnings.warn(f"The series {lone[0]!r} has one row, and so adds nothing. Is it misspelt?", stacklevel=5)
+
+
+def _fill_starts(
+    model: Model, species: list[str], counts: np.ndarray, firsts: np.ndarray, initial: Values | None, given: DataColumns
+) -> None:
+    """Put into the first row of each series the counts that it lacks."""
+    if initial is None:
+        for i, k in np.argwhere(counts[:, firsts] == HIDDEN)[:1]:
+            name = species[i]
+            lack = f"no count of {name} in {given.places[firsts[k]]}" if name in given.counts else f"no column {name!r}"
+            raise ModelError(
+                f"The data have {lack}, and the counts that they have depend on it.{_others(given)} The likelihood "
+                f"can sum over what was not seen, but needs a start: give initial, as in {{{name!r}: 100}}."
+            )
+        return
+    starts = dict(zip(model.species, start_formulas(model, initial)))
+    for name, row in zip(species, counts):
+        start = inputs.whole(model.bindings.apply(starts[name]), f"The start of {name}")
+        if name in inputs.named(initial, "initial") and not np.isin(row[firsts], [HIDDEN, start]).any():
+            raise ModelError(
+                f"initial has {name} = {start}, but {given.places[firsts[0]]} has {row[firsts[0]]}. initial is for the "
+                "time of the first row. To start earlier, add a row with that time and no counts."
+            )
+        row[firsts] = np.where(row[firsts] == HIDDEN, start, row[firsts])

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from momentlab import typeset
+from momentlab.core.symbolic.model import Model
 from momentlab.drawing.plots import LEGEND
 from momentlab.drawing.style import SHEET
 from momentlab.errors import ModelError
@@ -178,6 +179,8 @@ class Report(Claims):
         if hasattr(rows, "to_dict"):
             rows = rows.to_dict("records")
         table = Table(rows, digits, file_digits, floor)
+        while self._folder and storage.is_input(self._folder / f"{name}.csv"):
+            name += "-report"
         words = self._caption("table", name, caption)
         self._files[f"{name}.csv"] = table.csv()
         self._files[f"{name}.tex"] = table.latex()
@@ -187,6 +190,32 @@ class Report(Claims):
             entry += f"\n\n{body}"
             _show(f"{words}\n\n{body}")
         self._page[f"table {name}"] = entry
+
+    def model(self, model: Model) -> None:
+        """Show a model, and put its transitions and values on the page that is written.
+
+        Parameters
+        ----------
+        model : Model
+            What was run.
+
+        Examples
+        --------
+        >>> import momentlab as ml
+        >>> from momentlab.report import Report
+        >>> Report("A study").model(ml.Model(["X -> 0 @ k * X"], {"k": 0.5}))
+        Model(['X -> 0 @ k * X'], parameters={'k': 1/2})
+        """
+        lines = list(model.transitions)
+        lines += [
+            f"{name} = {float(x):.12g}" if x.is_number else f"{name} = {x}" for name, x in model.parameters.items()
+        ]
+        lines += [f"{name} is at most {limit}" for name, limit in model.limits.items()]
+        lines += [f"{model.time} is the time"] if model.time else []
+        self._page["the model"] = "\n".join(
+            ["The model, with the values that were given:", "", "```text", *lines, "```"]
+        )
+        display(model)
 
     def formulas(
         self,

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from momentlab.errors import ModelError
-from momentlab.files import spreadsheet
+from momentlab.files import numbers, spreadsheet
 from momentlab.files.text import SAVE_AS_UTF8, UNREADABLE, read_text
 from momentlab.files.yaml_json import COMMENT, parse
 from momentlab.parameters import kind_of
@@ -108,7 +108,7 @@ def _check_lists_of_counts(sheet: spreadsheet.Sheet, names: list[str]) -> None:
     """Where the comma is not the separator, 2,500 may be a spreadsheet's way to show one number."""
     for row in sheet.rows:
         for name in names:
-            if spreadsheet.EITHER_WAY.fullmatch(row.cells[name]):
+            if numbers.EITHER_WAY.fullmatch(row.cells[name]):
                 raise ModelError(
                     f"{sheet.path}, line {row.line}: {name} is {row.cells[name]!r}, which is ambiguous. Write a "
                     "number with no mark for thousands, and a list in brackets, as in [100, 200]."

@@ -2,7 +2,6 @@
 
 import ast
 import json
-import shutil
 import sys
 import unicodedata
 from collections.abc import Mapping
@@ -13,8 +12,8 @@ from momentlab.errors import ModelError, unknown
 from momentlab.files.spreadsheet import match_name
 from momentlab.parameters import coerce, kind_of, rule_for, unique
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-HOME = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parents[1]  # a wheel, or a checkout
+from .copies import HOME, as_copied
+
 SPELLED_OUT = str.maketrans({"α": "alpha", "β": "beta", "γ": "gamma", "δ": "delta", "μ": "mu"})
 
 
@@ -160,24 +159,10 @@ def _copy_here(original: Path) -> Path:
     """The user's copy of a bundled notebook, if there is one where `copy` or a clone puts it. Says which is used."""
     for path in (Path(original.name), Path("notebooks", original.name)):
         if path.is_file():
-            if path.read_bytes() != original.read_bytes():
+            if path.read_bytes() not in (original.read_bytes(), as_copied(f"notebooks/{original.name}")):
                 print(f"Using your copy, {path}.", file=sys.stderr)
             return path
     number = original.name.partition("-")[0]
     for path in sorted(Path().glob(f"{number}-*.ipynb")):
         print(f"Using the bundled {original.name}. To use {path}, give its whole name.", file=sys.stderr)
     return original
-
-
-def copy(folder: Path) -> int:
-    """Copy the notebooks and the example models, unless that would replace a changed file."""
-    targets = {path: folder / path.name for path in _bundled_paths()}
-    targets |= {path: folder / path.relative_to(HOME) for path in (HOME / "examples").rglob("*") if path.is_file()}
-    for source, target in targets.items():
-        if target.exists() and target.read_bytes() != source.read_bytes():
-            raise ModelError(f"{target} exists and differs, so nothing was copied. Choose another folder.")
-    for source, target in targets.items():
-        if not target.exists():
-            target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(source, target)
-    return len(targets)

@@ -17,7 +17,8 @@ from .pools import run_all
 def run(notebooks: Sequence[Notebook], jobs: Sequence[Job], out: Path, workers: int | None, store: bool) -> int:
     """Run each notebook's job, and return the exit status. A notebook that fails leaves its folder as it was."""
     _check_folders(notebooks, out, store)
-    gallery.adopt(out)
+    with storage.one_at_a_time():
+        gallery.adopt(out)
     sources = {notebook.stem: notebook for notebook in notebooks}
     failures: dict[str, Outcome] = {}
     changes: dict[str, list[str] | None] = {}  # None where nothing was compared
@@ -27,8 +28,9 @@ def run(notebooks: Sequence[Notebook], jobs: Sequence[Job], out: Path, workers: 
         if outcome.error:
             failures[job.stem] = outcome
             return
-        changes[job.stem] = _save(out / job.stem, job, outcome)
-        gallery.refresh(out)
+        with storage.one_at_a_time():
+            changes[job.stem] = _save(out / job.stem, job, outcome)
+            gallery.refresh(out)
         if store and not _store(sources[job.stem], outcome.files[f"{job.stem}.ipynb"]):
             not_stored.append(sources[job.stem].path)
 

@@ -3,17 +3,30 @@
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
+from xml.parsers import expat
 
 from momentlab import limits
 from momentlab.errors import ModelError
 
+from .quantities import references
+
 NAMED = 5  # things that a refusal lists
+DRAWING_PACKAGES = ("layout", "render", "groups")
+# Level 3 requires these attributes, and Level 2 gave them defaults. None of the values can change the process: whatever
+# no reaction or rule changes is constant anyway, and a kinetic law is split only if it goes both ways.
+EVIDENT = {"constant": False, "fast": False, "boundaryCondition": False, "reversible": True}
+MISSING_ATTRIBUTE = re.compile(
+    rf"(?i)attribute '({'|'.join(EVIDENT)}|hasOnlySubstanceUnits|useValuesFromTriggerTime|persistent|initialValue"
+    "|exponent|scale|multiplier)' is missing"
+)
 
 
-def open_document(path: Path) -> Any:
-    """libSBML's document, which owns everything in it and so must be kept while that is in use."""
+def open_document(path: Path) -> tuple[Any, list[str]]:
+    """libSBML's document, and what had to be assumed. It owns everything in it, so keep it while that is in use."""
     try:
         import libsbml
     except ImportError:
@@ -21,32 +34,51 @@ def open_document(path: Path) -> Any:
             "Reading SBML needs python-libsbml, the extra named sbml. Install it with: pip install python-libsbml"
         ) from None
 
-    document = libsbml.readSBMLFromString(_text(path))
-    _refuse_errors(document)
+    text = _text(path)
+    _check_shape(text)
+    document = libsbml.readSBMLFromString(text)
+    errors = _errors(document)
+    _refuse([error for error in errors if not MISSING_ATTRIBUTE.search(error.getMessage())])
     if document.getLevel() < 2:
         raise ModelError("It is SBML Level 1. Save it as Level 2 or 3.")
     if document.getModel() is None:
-        raise ModelError("It holds no model.")
+        raise ModelError("It holds no model. Export it again.")
     if found := list(_without_meaning(document)):
         more = f"; and {len(found) - NAMED} more" if len(found) > NAMED else ""
-        raise ModelError(f"It has what a list of transitions cannot express: {'; '.join(found[:NAMED])}{more}.")
+        parts, advice = zip(*found[:NAMED])
+        raise ModelError(
+            f"It has what a list of transitions cannot express: {'; '.join(parts)}{more}. "
+            + " ".join(dict.fromkeys(advice))
+        )
     if (reactions := document.getModel().getNumReactions()) > limits.TRANSITIONS:
-        raise ModelError(f"It has {reactions} reactions, and a model may have at most {limits.TRANSITIONS}.")
+        raise ModelError(
+            f"It has {reactions} reactions, and a model may have at most {limits.TRANSITIONS}. Use a part of it."
+        )
 
+    assumed = _fill_in(document.getModel()) if document.getLevel() == 3 else []
+    faulty = {document.getError(k).getPackage() for k in range(document.getNumErrors())}
+    assumed += [f"a fault in the package {name} affects only drawings" for name in DRAWING_PACKAGES if name in faulty]
+    document.getErrorLog().clearLog()
+    document.getModel().unsetId()  # no formula can use it, and it may clash with a reaction's
     # These checks have no bearing on the counts.
     for category in ("UNITS_CONSISTENCY", "SBO_CONSISTENCY", "MODELING_PRACTICE"):
         document.setConsistencyChecks(getattr(libsbml, f"LIBSBML_CAT_{category}"), False)
     document.checkConsistency()
-    _refuse_errors(document)
-    return document
+    _refuse([error for error in _errors(document) if error.getErrorId() != libsbml.UndeclaredSpeciesRef])  # a modifier
+    return document, assumed
 
 
 def _text(path: Path) -> str:
     """libSBML takes only UTF-8. Ids and numbers are ASCII, so a letter lost from another code page is in a comment."""
     try:
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            content = file.read(limits.SBML_BYTES + 1)
     except OSError as error:
         raise ModelError(f"It cannot be read: {error.strerror}.") from None
+    if len(content) > limits.SBML_BYTES:
+        raise ModelError(
+            f"It is over {limits.SBML_BYTES // 10**6} MB, which is the limit. Export it without annotations."
+        )
     text = content.decode(json.detect_encoding(content), errors="replace")  # JSON and XML mark Unicode alike
     if not text.strip():
         raise ModelError("It is empty.")
@@ -55,41 +87,126 @@ def _text(path: Path) -> str:
     return '<?xml version="1.0" encoding="UTF-8"?>' + re.sub(r"\A(\s*)<\?xml\s[^>]*\?>", r"\1", text)
 
 
-def _refuse_errors(document: Any) -> None:
-    for k in range(document.getNumErrors()):
-        error = document.getError(k)
-        if error.isError() or error.isFatal():
-            # The message quotes the standard, gives a reference, and then says what is wrong in this file.
-            detail = re.split(r"Reference:.*\n", error.getMessage())[-1].strip() or error.getMessage()
-            raise ModelError(f"It is not valid SBML, at line {error.getLine()}: {' '.join(detail.split())}")
+def _check_shape(text: str) -> None:
+    """libSBML recurses into nested elements, and into the terms of a long sum, until the interpreter crashes."""
+    children = [0]  # so far, of each element that is open
+    elements = 0
+
+    def start(name: str, attributes: dict[str, str]) -> None:
+        nonlocal elements
+        elements += 1
+        children[-1] += 1
+        children.append(0)
+        if len(children) > limits.XML_DEPTH or elements > limits.XML_ELEMENTS:
+            raise ModelError(
+                f"At line {parser.CurrentLineNumber} it passes the limit of {limits.XML_ELEMENTS:,} elements, nested "
+                f"{limits.XML_DEPTH} deep. Export it without annotations, and simplify any very long formula."
+            )
+
+    def end(name: str) -> None:
+        if children.pop() > limits.XML_DEPTH and name.rpartition(":")[2] in ("apply", "piecewise"):
+            raise ModelError(
+                f"At line {parser.CurrentLineNumber} a formula has over {limits.XML_DEPTH} terms. Simplify it."
+            )
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    with suppress(expat.ExpatError):  # libSBML will say what is wrong
+        parser.Parse(text, True)
 
 
-def _without_meaning(document: Any) -> Iterator[str]:
-    """Each part that would change the process, and that a model cannot hold."""
+def _errors(document: Any) -> list[Any]:
+    """Those that could bear on the process."""
+    errors = [document.getError(k) for k in range(document.getNumErrors())]
+    return [each for each in errors if (each.isError() or each.isFatal()) and each.getPackage() not in DRAWING_PACKAGES]
+
+
+def _refuse(errors: list[Any]) -> None:
+    for error in errors[:1]:
+        # The message quotes the standard, gives a reference, and then says what is wrong in this file.
+        detail = re.split(r"Reference:.*\n", error.getMessage())[-1].strip() or error.getMessage()
+        raise ModelError(
+            f"It is not valid SBML, at line {error.getLine()}: {' '.join(detail.split())} "
+            "Mend that, or export it again."
+        )
+
+
+def _fill_in(model: Any) -> list[str]:
+    """Give each missing attribute its evident value, and say what was assumed."""
+    filled = {}
+    for species in model.getListOfSpecies():
+        if species.getConstant() and not species.isSetBoundaryCondition():
+            species.setBoundaryCondition(True)  # no reaction may change it
+    for unit in (unit for definition in model.getListOfUnitDefinitions() for unit in definition.getListOfUnits()):
+        for attribute, number in {"Exponent": 1, "Scale": 0, "Multiplier": 1}.items():
+            if not getattr(unit, f"isSet{attribute}")():
+                getattr(unit, f"set{attribute}")(number)
+                filled[attribute.lower()] = str(number)
+    kinds = [model.getListOfCompartments(), model.getListOfParameters(), model.getListOfSpecies()]
+    for element in chain(*kinds, model.getListOfReactions(), references(model)):
+        for attribute, value in EVIDENT.items():
+            method = attribute[0].upper() + attribute[1:]
+            is_dropped = attribute == "fast" and model.getVersion() > 1
+            if hasattr(element, f"isSet{method}") and not getattr(element, f"isSet{method}")() and not is_dropped:
+                getattr(element, f"set{method}")(value)
+                filled[attribute] = str(value).lower()
+    for reference in references(model):
+        name = reference.getId()
+        if not (reference.isSetStoichiometry() or model.getRuleByVariable(name) or model.getInitialAssignment(name)):
+            reference.setStoichiometry(1)
+            filled["stoichiometry"] = "1"
+    for species in model.getListOfSpecies():
+        if not species.isSetHasOnlySubstanceUnits():
+            compartment = model.getCompartment(species.getCompartment())
+            is_amount = not species.isSetInitialConcentration()
+            if is_amount and compartment and compartment.isSetSize() and compartment.getSize() != 1:
+                raise ModelError(
+                    f"It does not say whether {species.getId()} is an amount or a concentration in the kinetic laws. "
+                    'Give the species hasOnlySubstanceUnits="true" for an amount, or "false".'
+                )
+            species.setHasOnlySubstanceUnits(is_amount)
+            filled["hasOnlySubstanceUnits"] = "true for a species that starts as an amount, and otherwise false"
+    return [f"a missing '{attribute}' is {value}" for attribute, value in filled.items()]
+
+
+def _without_meaning(document: Any) -> Iterator[tuple[str, str]]:
+    """Each part that would change the process, and that a model cannot hold, with what to do about it."""
     model = document.getModel()
     packages = document.getNumPlugins() if document.getLevel() == 3 else 0  # in Level 2 they hold only drawings
     for k in range(packages):
         package = document.getPlugin(k).getPackageName()
         is_declared = document.getNamespaces().hasURI(document.getPlugin(k).getURI())
-        if is_declared and document.getPackageRequired(package) and package != "l3v2extendedmath":
-            yield f"the package {package}"
+        if (
+            is_declared
+            and document.getPackageRequired(package)
+            and package not in (*DRAWING_PACKAGES, "l3v2extendedmath")
+        ):
+            yield f"the package {package}", "Export the model as core SBML, flattened if it is made of parts."
     for event in model.getListOfEvents():
-        yield f"the event {_name(event)}"
+        yield (
+            f"the event {_name(event)}",
+            "If an event changes a parameter at a set time, remove it, and put a comparison in the rate: "
+            "piecewise(k1, time < 2, k2) in SBML, or k1 * (t < 2) + k2 * (t >= 2) in a transition. If it resets a "
+            "count, remove it, solve up to that time, and start again from the new counts.",
+        )
     for constraint in model.getListOfConstraints():
-        yield f"the constraint {_name(constraint)}"
+        yield f"the constraint {_name(constraint)}", "Remove a constraint, and give a ceiling on a count as limits."
     for rule in model.getListOfRules():
         if rule.isRate():
-            yield f"the rate rule for {rule.getVariable()}"
+            advice = "Write a rate rule as reactions, or as an assignment rule that holds the time."
+            yield f"the rate rule for {rule.getVariable()}", advice
         elif rule.isAlgebraic():
-            yield f"the algebraic rule {_name(rule)}"
+            yield f"the algebraic rule {_name(rule)}", "Solve an algebraic rule, and write it as an assignment rule."
     for owner in [model, *model.getListOfSpecies()]:
         if owner.isSetConversionFactor():
-            yield f"the conversion factor {owner.getConversionFactor()}"
+            advice = "Remove a conversion factor, and multiply the stoichiometries by it."
+            yield f"the conversion factor {owner.getConversionFactor()}", advice
     for reaction in model.getListOfReactions():
         if reaction.getFast():
-            yield f"the fast reaction {reaction.getId()}, which is held at equilibrium"
+            advice = 'Mark a fast reaction fast="false", and give it large rates.'
+            yield f"the fast reaction {reaction.getId()}, which is held at equilibrium", advice
         if not reaction.isSetKineticLaw() or not reaction.getKineticLaw().isSetMath():
-            yield f"the reaction {reaction.getId()}, which has no kinetic law"
+            yield f"the reaction {reaction.getId()}, which has no kinetic law", "Give each reaction its rate."
 
 
 def _name(element: Any) -> str:

@@ -76,6 +76,8 @@ MATHML_FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {
     "time": lambda: UNNAMED_CLOCK,
     "avogadro": lambda: AVOGADRO,
 }
+INSTEAD = {"delay": "A Markov chain has no memory. For a wait, put in a chain of intermediate species."}
+OTHERWISE = "Write it with arithmetic, powers, exp, ln, sin, cos, abs, min, max and piecewise."
 
 
 class Formulas:
@@ -97,9 +99,9 @@ class Formulas:
 
         self._parts += 1
         if self._parts > MOST_PARTS:
-            raise ModelError(f"Written out, the formulas have over {MOST_PARTS:,} parts.")
+            raise ModelError(f"Written out, the formulas have over {MOST_PARTS:,} parts. Simplify them.")
         if node is None:
-            raise ModelError("The formula is missing.")
+            raise ModelError("The formula is missing. Add it.")
         if node.isNumber():
             return _number(node)
         if node.getType() == libsbml.AST_NAME:
@@ -112,7 +114,7 @@ class Formulas:
         # The name of a csymbol is the author's choice: its address says which it is.
         name = node.getDefinitionURLString().rpartition("/")[2] or node.getOperatorName() or node.getName()
         if name not in MATHML_FUNCTIONS:
-            raise ModelError(f"A rate cannot hold the function {name}.")
+            raise ModelError(f"A rate cannot hold the function {name}. {INSTEAD.get(name, OTHERWISE)}")
         return MATHML_FUNCTIONS[name](*arguments)
 
 

@@ -22,6 +22,8 @@ class Quantities:
     def __init__(self, model: Any, counted: Collection[str]) -> None:
         self._model = model
         self.counted = set(counted)
+        self.species = {sp.Symbol(species.getId()) for species in model.getListOfSpecies()}
+        self.compartments = {sp.Symbol(compartment.getId()) for compartment in model.getListOfCompartments()}
         self._formulas = mathml.Formulas(model)
         elements = [*model.getListOfCompartments(), *model.getListOfSpecies(), *model.getListOfParameters()]
         self._taken = {element.getId() for element in [*elements, *references(model)]}
@@ -54,15 +56,13 @@ class Quantities:
             formula = self._formulas.read(reference.getStoichiometryMath().getMath(), self._meaning, where)
         elif reference.isSetId():
             formula = sp.Symbol(reference.getId())
-        elif _has_stoichiometry(reference):
-            formula = mathml.exact(reference.getStoichiometry(), "A stoichiometry")
         else:
-            formula = sp.Symbol("unstated")
+            formula = mathml.exact(reference.getStoichiometry(), "A stoichiometry")
         return self.written_out(formula)
 
     def written_out(self, formula: sp.Expr) -> sp.Expr:
         """With the rules and the values put in."""
-        return self._with_values(self._without_rules(formula))
+        return self._with_values(self.without_rules(formula))
 
     def parameters(self) -> dict[sp.Symbol, sp.Expr]:
         """Everything that has a value and is not counted."""
@@ -76,7 +76,7 @@ class Quantities:
 
     def _first(self, symbol: sp.Symbol) -> sp.Expr:
         """The value at time 0, as a formula in the fixed parameters."""
-        formula = self._without_rules(self._firsts[symbol])
+        formula = self.without_rules(self._firsts[symbol])
         counts = [other for other in formula.free_symbols & set(self._firsts) if other.name in self.counted]
         return substitute(formula, {count: self._first(count) for count in counts} | {mathml.UNNAMED_CLOCK: sp.S.Zero})
 
@@ -84,9 +84,9 @@ class Quantities:
         fixed = [symbol for symbol in formula.free_symbols & set(self._firsts) if symbol.name not in self.counted]
         return substitute(formula, {symbol: self.start(symbol.name) for symbol in fixed} | {mathml.UNNAMED_PI: sp.pi})
 
-    def _without_rules(self, formula: sp.Expr) -> sp.Expr:
+    def without_rules(self, formula: sp.Expr) -> sp.Expr:
         ruled = formula.free_symbols & set(self._rules)
-        return substitute(formula, {symbol: self._without_rules(self._rules[symbol]) for symbol in ruled})
+        return substitute(formula, {symbol: self.without_rules(self._rules[symbol]) for symbol in ruled})
 
     def _meaning(self, name: str) -> sp.Expr:
         """Of an id in a formula."""
@@ -154,7 +154,10 @@ class Quantities:
             symbol = sp.Symbol(species.getId())
             volume = self._volume(symbol.name)
             if species.getConstant() and volume in self._rules:
-                raise ModelError(f"{symbol} has a constant concentration in {volume}, whose size is set by a rule.")
+                raise ModelError(
+                    f"{symbol} has a constant concentration in {volume}, whose size is set by a rule. "
+                    "Make it a parameter."
+                )
 
 
 def references(model: Any) -> list[Any]:

@@ -12,6 +12,7 @@ import sympy as sp
 
 from momentlab import limits
 from momentlab.errors import ModelError
+from momentlab.files.numbers import is_whole, warn_if_doubtful
 
 from . import parsing
 
@@ -31,6 +32,7 @@ def exact(value: Any, name: str) -> sp.Expr:
 def formula(value: Any, name: str) -> sp.Expr:
     """An exact number, or a formula from a text or from SymPy."""
     if isinstance(value, str):
+        warn_if_doubtful(name, value)
         try:
             value = parsing.expression(value)
         except ModelError as error:
@@ -57,8 +59,7 @@ def named(values: Values | None, what: str) -> dict[str, Any]:
 def nearest_whole(value: sp.Expr) -> int | None:
     """The whole number that `value` is but for rounding, if there is one."""
     nearest = round(Fraction(value.p, value.q)) if value.is_Rational else round(float(value))
-    rounding = 1e-12 + 1e-15 * abs(nearest)  # what a few operations in floats can leave
-    return nearest if abs(value - nearest) <= rounding else None
+    return nearest if is_whole(value, nearest) else None
 
 
 def whole(value: Any, name: str, least: int = 0, most: int = limits.COUNT) -> int:

@@ -11,6 +11,7 @@ import sympy as sp
 from momentlab import limits as most
 from momentlab import typeset
 from momentlab.errors import ModelError, closest, unknown
+from momentlab.files.numbers import warn_if_doubtful
 
 from . import inputs, parsing
 from .bindings import Bindings
@@ -142,9 +143,11 @@ class Model:
         {'R0': 3/2}
         """
         known = [*self.bindings.names, *self._given]
-        for name in values:
+        for name, value in values.items():
             if parsing.plain(name) not in known:
                 raise ModelError(unknown("parameter", name, dict.fromkeys(known)))
+            if isinstance(value, str):
+                warn_if_doubtful(f"Parameter {name}", value)
         return self._variant(self._steps, self._given | inputs.named(values, "values"))
 
     def position(self, species: str) -> int:
@@ -276,28 +279,42 @@ class Model:
                 raise ModelError(f"A comparison may hold the time or counts, but not both, as {comparison} does.")
 
     def _warn_of_rates_that_outlast_their_species(self) -> None:
-        """Other tools multiply a rate by the counts on the left, so 'A -> B @ 0.3' is a common slip."""
-        for text, jump, rate in zip(self.transitions, self.jumps, self.rates):
-            for symbol, change in zip(self.symbols, jump):
-                if change < 0 and not self._vanishes_with(rate, symbol):
-                    warnings.warn(
-                        f"The rate of {text!r} is not 0 when {symbol} is 0, though the jump uses up {symbol}. After @ "
-                        f"comes the whole rate: if this one is for each {symbol}, multiply it by {symbol}.",
-                        stacklevel=3,
-                    )
+        """Other tools multiply a rate by the ways to pick its reactants, so 'A -> B @ 0.3' is a common slip."""
+        for step, rate in zip(self._steps, self.rates):
+            for name, needed in step.used.items():
+                symbol = sp.Symbol(name)
+                if step.change(name) < 0 and not self._vanishes_with(rate, symbol, 0):
+                    problem = f"is 0, though the jump uses up {name}"
+                elif needed and not rate.has(symbol):
+                    problem = f"is 0, though the jump needs {name}"
+                elif needed > 1 and not self._vanishes_with(rate, symbol, needed - 1):
+                    problem = f"is {needed - 1}, though the jump needs {needed}"
+                else:
+                    continue
+                ways = " * ".join([name, *(f"({name} - {k})" for k in range(1, min(needed, 4)))])
+                ways += " * ..." if needed > 4 else ""
+                mend = f"if this one is for each {name if needed == 1 else 'set of them'}, multiply it by {ways}"
+                if needed > 1 and rate.has(symbol):
+                    mend = f"for mass action it holds {ways}, in place of any power of {name}"
+                warnings.warn(
+                    f"The rate of {step.text!r} is not 0 when {name} {problem}. After @ comes the whole rate: {mend}.",
+                    stacklevel=3,
+                )
 
-    def _vanishes_with(self, rate: sp.Expr, symbol: sp.Symbol) -> bool:
-        """At 0, or at a floor such as that of d * (X - 1), below which the count cannot go."""
-        if symbol in sp.Mul.make_args(rate):
+    def _vanishes_with(self, rate: sp.Expr, symbol: sp.Symbol, count: int) -> bool:
+        """At this count. In place of 0, a floor will do, such as that of d * (X - 1), below which X cannot go."""
+        if symbol - count in sp.Mul.make_args(rate):
             return True
         positive = {other: sp.Dummy(positive=True) for other in rate.free_symbols}
         numbers = rate.atoms(sp.Integer) | {self.bindings.values.get(other, 0) for other in rate.free_symbols}
-        for floor in {0, *map(abs, numbers)}:
+        for floor in [count] if count else {0, *map(abs, numbers)}:
             try:
                 there = rate.xreplace(positive | self.bindings.values | {symbol: sp.S(floor)})
             except (ValueError, TypeError):  # min or max of an undefined value
                 return True
-            if there == 0 or there.has(sp.nan, sp.zoo):  # the undefined is for the numeric form to judge
+            if (
+                there == 0 or there.has(sp.nan, sp.zoo) or (count and there.has(Indicator))
+            ):  # these only numbers can judge
                 return True
         return False
 

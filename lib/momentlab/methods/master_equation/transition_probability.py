@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from momentlab import limits
 from momentlab.core.numeric.form import NumericModel
@@ -24,6 +25,8 @@ USUAL_CHANCE = 1e-8  # a step that the model explains at all is seldom rarer, so
 NEGLIGIBLE_CHANCE = 1e-25  # dropped from a shared column, which then resolves a step of about 1e-13
 DETOUR_STATES = 10_000  # round a step, beyond which no way to make it is likely to be found
 SMALLEST_SHARE = 1e-303  # of the runs that could still arrive: a float keeps too few digits of less
+HIDDEN = -1  # in place of a count that was not seen
+NO_RUN = "is impossible: no run of the model's jumps makes it."
 
 
 class Chance(NamedTuple):
@@ -31,50 +34,78 @@ class Chance(NamedTuple):
     impossible_rates: float  # about the chance of being where a negative rate was taken as 0
 
 
+class NoSuchStep(ModelError):
+    """A step that the model could not make, whatever the values of its parameters."""
+
+
+class Unlikely(ModelError):
+    """A step whose chance is 0, as far as can be told, at these values of the parameters."""
+
+
+class Arrival:
+    """The event that the counts are `after`, apart from those that are HIDDEN."""
+
+    def __init__(self, numeric: NumericModel, after: np.ndarray) -> None:
+        self.numeric = numeric
+        self._after = after
+        self._is_seen = after != HIDDEN
+        # A count that only falls must not pass below its target, nor one that only rises above it.
+        lowest = np.where(self._is_seen & (numeric.jumps.max(axis=0) <= 0), after, 0)
+        highest = np.where(self._is_seen & (numeric.jumps.min(axis=0) >= 0), after, limits.COUNT)
+        self.bounds = Window(lowest, highest)
+
+    def has_come(self, states: np.ndarray) -> np.ndarray:
+        return np.asarray((states == self._after[:, None])[self._is_seen].all(axis=0))
+
+    def is_possible(self, states: np.ndarray) -> np.ndarray:
+        """Any other run is killed, or such runs could outweigh those that arrive by more than a float's range."""
+        can_move = self.numeric.varies_in_time or (self.numeric.rates(states) > 0).any(axis=0)
+        return (can_move | self.has_come(states)) & self.bounds.holds(states)
+
+    def log_chance(self, now: Snapshot) -> float:
+        share = now.vector.probabilities @ self.has_come(now.vector.states)
+        return now.log_survival + math.log(share) if share > SMALLEST_SHARE else -math.inf
+
+    def chance(self, now: Snapshot, pieces: list[Piece]) -> Chance:
+        if (log := self.log_chance(now)) == -math.inf:
+            raise Unlikely("is impossible at these rates, or needs a long detour, or is too unlikely for a float.")
+        states, p = now.vector
+        rates = [self.numeric.rates(states, piece.middle) for piece in pieces]
+        faulty = max(p @ self.numeric.faults(states, each).any(axis=0) for each in rates)
+        return Chance(log, float(faulty) * math.exp(now.log_survival))
+
+
 def transition_probability(numeric: NumericModel, before: np.ndarray, after: np.ndarray, pieces: list[Piece]) -> Chance:
     """From the state `before`, at the start of the first piece of time, to `after` at the end of the last.
 
     A refusal is a clause, to follow a name for the step.
     """
-    # A run is killed once it surely cannot arrive, or such runs could outweigh the others by more than a float's range.
-    lowest = np.where(numeric.jumps.max(axis=0) <= 0, after, 0)
-    highest = np.where(numeric.jumps.min(axis=0) >= 0, after, limits.COUNT)
-
-    def is_after(states: np.ndarray) -> np.ndarray:
-        return (states == after[:, None]).all(axis=0)
-
-    def may_arrive(states: np.ndarray) -> np.ndarray:
-        can_move = numeric.varies_in_time or (numeric.rates(states) > 0).any(axis=0)
-        return (can_move | is_after(states)) & Window(lowest, highest).holds(states)
-
-    def log_chance(now: Snapshot) -> float:
-        share = now.vector.probabilities @ is_after(now.vector.states)
-        return now.log_survival + math.log(share) if share > SMALLEST_SHARE else -math.inf
-
-    process = Process(numeric, before[:, None], may_arrive, skips_impossible=True)
+    arrival = Arrival(numeric, after)
+    process = Process(numeric, before[:, None], arrival.is_possible, skips_impossible=True)
     free = process.free
     is_on_lattice = (process.lattice.nearest(before, after[free, None])[:, 0] == after).all()
-    if not (is_on_lattice and may_arrive(before[:, None])[0] and process.bounds.holds(after[free, None])[0]):
-        raise ModelError("is impossible: no run of the model's jumps makes it.")
+    if not (is_on_lattice and arrival.bounds.holds(before[:, None])[0] and process.bounds.holds(after[free, None])[0]):
+        raise NoSuchStep(NO_RUN)
+    if not arrival.is_possible(before[:, None])[0]:
+        there = dict(zip(numeric.model.symbols, map(sp.Integer, before)))
+        if all(rate.xreplace(there) in (0, sp.nan) for rate in numeric.model.rates):
+            raise NoSuchStep(NO_RUN)
+        raise Unlikely("is impossible at these rates, which are all 0 where it begins.")
 
     # Runs that stray far from both ends are not followed further. A growing population may have little else.
     def solve(window: Window) -> Trial:
-        near = replace(process, active=window.within(Window(lowest[free], highest[free])))
+        near = replace(process, active=window.within(Window(*arrival.bounds.corners[free].T)))
         start, end = ProbabilityVector.at(before), np.array([pieces[-1].end])
-        (now,) = follow(near, start, end, STEP_TOLERANCE / 10, log_chance, math.log(USUAL_CHANCE), pieces)
+        (now,) = follow(near, start, end, STEP_TOLERANCE / 10, arrival.log_chance, math.log(USUAL_CHANCE), pieces)
         states, p = now.vector
-        log = log_chance(now)
+        log = arrival.log_chance(now)
         strayed = window.faces_passed(states[free])[:-1] @ p
         leaks = strayed / np.maximum(strayed, max(math.exp(log - now.log_survival), SMALLEST_SHARE))
         may_agree = log > -math.inf or window.volume > DETOUR_STATES
-        return Trial((now, log), len(p), np.append(leaks, 0), log if may_agree else math.nan)
+        return Trial(now, len(p), np.append(leaks, 0), log if may_agree else math.nan)
 
-    now, log = settle(_round_steps(process, before[:, None], after[:, None]), solve, STEP_TOLERANCE, process.max_states)
-    if log == -math.inf:
-        raise ModelError("is impossible at these rates, or needs a long detour, or is too unlikely for a float.")
-    states, p = now.vector
-    faulty = [p @ numeric.faults(states, numeric.rates(states, piece.middle)).any(axis=0) for piece in pieces]
-    return Chance(log, float(max(faulty)) * math.exp(now.log_survival))
+    now = settle(_round_steps(process, before[:, None], after[:, None]), solve, STEP_TOLERANCE, process.max_states)
+    return arrival.chance(now, pieces)
 
 
 def easy_chances(
@@ -86,9 +117,11 @@ def easy_chances(
     uniformisation. A step gets NaN if that would be slow, or if what the column loses could matter to it.
     """
     chances, lost, faulty = np.full((3, len(gaps)), np.nan)
+    if numeric.varies_in_time or not len(gaps):
+        return chances, faulty
     process = Process(numeric, np.hstack([before, after]), skips_impossible=True)
     window = _round_steps(process, before, after).within(process.bounds)
-    if numeric.varies_in_time or window.volume > SMALL_BOX:
+    if window.volume > SMALL_BOX:
         return chances, faulty
     box = Box(process, window)
     uniformiser = Uniformiser(box)

@@ -52,7 +52,9 @@ class PatchModel:
 
     def __init__(self, birth: str, parameters: Values | None = None, *, disturbance: float, migration: float = 1):
         self._formula = parsing.expression(str(birth))
-        self.colony = Model([f"x -> 2 x @ {birth}"], parameters)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*though the jump needs x")  # seeds may blow in to an empty patch
+            self.colony = Model([f"x -> 2 x @ {birth}"], parameters)
         self._births = Births(self.colony)
         self.disturbance = inputs.real(disturbance, "disturbance")
         self.migration = float(inputs.exact(migration, "migration"))

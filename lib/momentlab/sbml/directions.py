@@ -1,0 +1,96 @@
+"""Which way a reaction goes. Many tools mark every reaction reversible, so it is the kinetic law that decides.
+
+The noise of a reversible reaction depends on the sum of its two rates, and its law gives only their difference. So a
+law is split only where it is plainly written as one rate less another.
+"""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import sympy as sp
+
+from momentlab.core.numeric import codegen
+from momentlab.core.numeric.form import numeric_form
+from momentlab.core.symbolic.model import Model
+from momentlab.errors import ModelError
+
+from .quantities import Quantities
+
+# A law is tried on random mixes of these counts and times. A net rate is negative wherever its products far outnumber
+# its reactants, which many of the mixes bring about.
+TRIAL_VALUES = (0, 1, 2, 3, 10, 100, 1e4, 1e8, 1e12)
+TRIALS = 2000
+WALKS = (50, 1000)  # how many go out from the start, and the jumps in each
+
+
+def can_be_negative(rate: sp.Expr, quantities: Quantities) -> bool:
+    """At any counts, whether or not they can be reached."""
+    rate = quantities.written_out(rate)
+    variables = tuple(sorted(rate.free_symbols, key=str))
+    trials = np.random.default_rng(0).choice(TRIAL_VALUES, (len(variables), TRIALS))
+    with np.errstate(all="ignore"):
+        (values,) = codegen.code((rate,), variables).bind({})(*trials)
+    return bool(np.any(values < 0))
+
+
+def two_rates(
+    law: sp.Expr, used: Collection[str], made: Collection[str], quantities: Quantities, is_product: bool
+) -> tuple[sp.Expr, sp.Expr, bool] | None:
+    """Forward and backward, if the law is the one less the other, and whether that is beyond doubt.
+
+    On balance the reaction has `used` and `made`. A law that `is_product` was written as a number times a bracket.
+    """
+
+    def stops_without(rate: sp.Expr, names: Collection[str]) -> list[bool]:
+        return [rate.subs(sp.Symbol(name), 0) == 0 for name in names]
+
+    factors = sp.Mul.make_args(quantities.without_rules(law))
+    for k, factor in enumerate(factors):
+        minus = -sp.Add(*(term for term in sp.Add.make_args(factor) if term.could_extract_minus_sign()))
+        outside = sp.Mul(*factors[:k], *factors[k + 1 :])
+        forward, backward = outside * (factor + minus), outside * minus
+        if not all([*stops_without(forward, used), *stops_without(backward, made), factor.is_Add, minus != 0]):
+            continue
+        if any(stops_without(backward, used)):
+            continue
+        # Each rate of k1 - k2*X has a constant of its own, and each of k*(X - Y) a species of its own. But a*(1 - G)
+        # and r*X*(1 - X/K) have neither: they are single rates with a ceiling. A bare k - X could be either.
+        one, other = (_held(rate, outside) for rate in (forward, backward))
+        is_sure = any(
+            (one - other) & names and (other - one) & names
+            for names in (quantities.species, (one | other) - quantities.species - quantities.compartments)
+        )
+        is_bare = not is_product and (outside == 1 or outside in quantities.compartments)
+        if is_sure or (is_bare and can_be_negative(law, quantities)):
+            return forward, backward, is_sure
+    return None
+
+
+def _held(rate: sp.Expr, outside: sp.Expr) -> set[sp.Symbol]:
+    """The names in one direction's rate, but for those that are only in a denominator which both share."""
+    return (rate * outside.as_numer_denom()[1]).free_symbols
+
+
+def check_forward(model: Model, initial: Mapping[str, int], reactions: Mapping[int, str]) -> None:
+    """Refuse any of these transitions whose rate is negative at a state that random jumps from the start reach.
+
+    If one is negative only further off, the method that meets it will say so.
+    """
+    if not reactions or model.bindings.missing:
+        return
+    numeric = numeric_form(model)
+    rng = np.random.default_rng(0)
+    walks, jumps = WALKS
+    states = np.repeat([[initial[name]] for name in model.species], walks, axis=1)
+    for _ in range(jumps):
+        rates = numeric.rates(states, rng.choice(TRIAL_VALUES))
+        for j, name in reactions.items():
+            for state in states.T[rates[j] < 0][:1]:
+                raise ModelError(
+                    f"The reaction {name} is reversible, and its kinetic law is negative at {numeric.describe(state)}, "
+                    "but is not plainly one rate less another. Write it as two reactions, each with its own rate, or "
+                    "as max(0, ...) if it only goes forward."
+                )
+        is_open = (rates > 0) & ~numeric.faults(states, rates)
+        chosen = (rng.random(rates.shape) * is_open).argmax(axis=0)
+        states = states + numeric.jumps[chosen].T * is_open.any(axis=0)

@@ -1,0 +1,151 @@
+"""Times, headings and missing values as people write them. Every form must give the same arrivals' rate."""
+
+import datetime as dt
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from tolerances import approx
+
+import momentlab as ml
+from momentlab.parameters import coerce
+
+ARRIVALS = ml.Model(["0 -> X @ a"], {"a": 1})
+COUNTS = [0, 30, 42]
+DAYS = [0, 10, 21]
+DATES = pd.to_datetime(["1978-01-22", "1978-02-01", "1978-02-12"])
+
+
+def fitted(data, **options):
+    with warnings.catch_warnings(action="error"):
+        best = ml.fit(ARRIVALS, data, "a", **options)
+    assert best.parameters["a"] == approx(2, rel=1e-5)
+    return best
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        *(DATES.strftime(form) for form in ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%b-%y", "%B %d, %Y"]),
+        DATES.strftime("%m/%d/%Y 9:30 PM"),
+        DATES.strftime("%Y%m%d").astype(int),
+        DATES,
+        DATES.date,
+        DATES.to_numpy(),
+        DATES.tz_localize("Europe/London"),
+        DATES.to_period("D"),
+        DATES - DATES[0],
+        [dt.timedelta(days=day + 3) for day in DAYS],
+        ["0 h", "240 h", "21 days"],
+    ],
+)
+def test_dates_and_durations_count_in_days(tmp_path, times):
+    frame = pd.DataFrame({"Date": list(times), "X": COUNTS})
+    frame.to_csv(tmp_path / "counts.csv")
+    for data in (frame, frame[::-1], frame.set_index("Date"), tmp_path / "counts.csv"):
+        best = fitted(data)
+        assert best.data["time"].tolist() == DAYS and "column 'Date', in days" in repr(best)
+
+
+@pytest.mark.parametrize(
+    "heading, unit", [("Day", "days"), ("week", "weeks"), ("Time (h)", "h"), ("time_days", "days"), ("TIME", None)]
+)
+def test_a_heading_gives_the_unit(heading, unit):
+    best = fitted({heading: DAYS, "X": COUNTS})
+    assert (best.time_column, best.time_unit) == (heading, unit)
+
+
+def test_an_index_of_dates_needs_no_name(tmp_path):
+    frame = pd.DataFrame({"X": COUNTS}, DATES)
+    frame.to_csv(tmp_path / "counts.csv")
+    fitted(frame)
+    fitted(tmp_path / "counts.csv")
+
+
+@pytest.mark.parametrize(
+    "top",
+    ["Date,2020-01-01,Time,10:00\ntime,X", "#time,X\ntime,X", "time,X,day", "time,X,Date,Date", "#time,X", "# time X"],
+)
+def test_what_stands_round_a_plain_heading_does_no_harm(tmp_path, top):
+    (tmp_path / "counts.csv").write_text(f"{top}\n0,0\n10,30\n21,42\n")
+    fitted(tmp_path / "counts.csv")
+
+
+def test_a_series_of_pandas_and_a_treatment_called_none():
+    fitted(pd.Series(COUNTS, pd.Index(DAYS, name="time"), name="X"))
+    fitted({"drug": ["none"] * 3 + ["NA"] * 3, "time": DAYS * 2, "X": COUNTS * 2}, series="drug")
+
+
+def test_any_heading_can_be_named():
+    assert fitted({"time": [1, 2, 3], "visit": DAYS, "X": COUNTS}, time="visit").time_column == "visit"
+
+
+@pytest.mark.parametrize("gap", ["", "NA", "nan", "#N/A"])
+def test_a_missing_count(tmp_path, gap):
+    (tmp_path / "counts.csv").write_text(f"day,X\n0,0\n10,{gap}\n21,42\n30,{gap}\n")
+    fitted(tmp_path / "counts.csv")
+    fitted(pd.read_csv(tmp_path / "counts.csv", dtype={"X": "Int64"}))
+
+
+@pytest.mark.parametrize(
+    "columns, words",
+    [
+        ({"day": DAYS, "T": [12, 15, 19]}, "'day' is taken for the time, and not 'T'"),
+        ({"T": DAYS, "day": ["Mon", "Thu", "Mon"]}, "'T' is taken for the time"),
+        ({"T": DAYS}, "'T' is taken for the time"),
+        ({"time": [19780122, 19780201, 19780212]}, "read as dates"),
+        ({"time": ["0", "20/2", "21"]}, "arithmetic"),
+        ({"time": DAYS, "X": ["0", "30.000", "42"]}, "read as 30"),
+    ],
+)
+def test_what_may_be_meant_otherwise_runs_with_a_warning(columns, words):
+    with pytest.warns(UserWarning, match=words):
+        assert ml.fit(ARRIVALS, {"X": COUNTS} | columns, "a").data["time"].tolist() == DAYS
+
+
+@pytest.mark.parametrize(
+    "columns, words",
+    [
+        ({"date": ["04/06/2010", "05/06/2010", "06/07/2010"]}, "day and month could be swapped"),
+        ({"date": ["22/01/1978", "01/23/1978", "24/01/1978"]}, "row 2, the time '01/23/1978' is not a date"),
+        ({"date": ["2010-06-04", "2010-06-31", "2010-07-04"]}, "row 2, the time '2010-06-31' is not a date"),
+        ({"date": ["2010-02-30", "2010-06-03", "2010-07-04"]}, "row 1, the time must be a number or a date"),
+        ({"date": ["2009/10", "2010/11", "2011/12"]}, "a month, or a season"),
+        ({"date": DATES, "time": ["09:00:00", "10:00:00", "11:00:00"]}, "time of day alone"),
+        ({"year": [1, 1, 2], "month": [1, 2, 3]}, "could be 'year' or 'month'"),
+        ({"time": [0, np.nan, 2]}, "row 2, the time is missing"),
+        ({"time": [0, 1, 1]}, "give series"),
+        ({"week": [202051, 202052, 202101]}, "weeks as 2010-W22"),
+        ({"date": ["30/12/68", "31/12/68", "13/01/69"]}, "century"),
+        ({"time": ["P0M", "P1M", "P2M"]}, "number or a date"),
+        ({"time": ["0m", "3m", "6m"]}, "number or a date"),
+        ({"time": np.arange(3).astype("m8[M]")}, "number or a date"),
+        ({"time": [0, [1, 2], 3]}, "number or a date"),
+        ({"visit": DAYS}, "no column 'time'.*'visit'"),
+    ],
+)
+def test_a_doubtful_time_is_refused(columns, words):
+    with pytest.raises(ml.ModelError, match=words):
+        ml.log_likelihood(ARRIVALS, columns | {"X": COUNTS})
+
+
+def test_series_that_were_stacked_without_a_name_are_noticed():
+    times = [0, 2, 4, 6, 1, 3, 5, 7]
+    with pytest.warns(UserWarning, match="goes back at row 5"):
+        ml.log_likelihood(ARRIVALS, {"time": times, "X": times})
+
+
+@pytest.mark.parametrize(
+    "ponds, words", [("aaaAA", "'a' and 'A' are taken for different"), ("aaaab", "'b' has one row")]
+)
+def test_a_slip_in_the_name_of_a_series_is_noticed(ponds, words):
+    with pytest.warns(UserWarning, match=words):
+        ml.log_likelihood(ARRIVALS, {"pond": list(ponds), "time": range(5), "X": range(5)}, series="pond")
+
+
+def test_parameters_and_models_have_the_same_doubts():
+    with pytest.warns(UserWarning, match="initial.X: '1.000' is read as 1. .* write 1000"):
+        assert coerce("initial", "{X: 1.000}", "mapping") == {"X": 1}
+    with pytest.warns(UserWarning, match="looks like a date"):
+        assert ARRIVALS.with_parameters(a="2010-06-04").parameters["a"] == 2000
