@@ -122,6 +122,7 @@ def test_what_may_be_meant_otherwise_runs_with_a_warning(columns, words):
         ({"time": ["0m", "3m", "6m"]}, "number or a date"),
         ({"time": np.arange(3).astype("m8[M]")}, "number or a date"),
         ({"time": [0, [1, 2], 3]}, "number or a date"),
+        ({"T (C)": DAYS}, "no column 'time'"),
         ({"visit": DAYS}, "no column 'time'.*'visit'"),
     ],
 )

@@ -1,5 +1,7 @@
 """From counts to rates, by the exact likelihood.
 
-Read `table` (the columns, from a mapping, a DataFrame or a CSV file), then `observations` (the series in them), then
-`likelihood` (the product of the chances of their steps), then `maximum` (the search, and its appraisal).
+table, times   the columns of a mapping, a DataFrame or a CSV file; and which of them is the time
+observations   the series in them, put in order
+likelihood     the product of the chances of their steps
+maximum        the search, and what it can say of its result
 """
