@@ -13,10 +13,9 @@ import os
 import sys
 import tempfile
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path, PurePath
 from typing import Any
-
-from filelock import FileLock
 
 from momentlab.errors import ModelError
 
@@ -129,11 +128,13 @@ def is_input(path: Path) -> bool:
     return bool(_inputs) and path.resolve() in _inputs
 
 
-def one_at_a_time() -> FileLock:
+def one_at_a_time() -> AbstractContextManager[Any]:
     """Hold this from reading a record to writing the next, or another run's new files would seem to be the user's.
 
     It is one lock for all of a user's runs on a machine, so that it leaves no file among their results.
     """
+    from filelock import FileLock  # here, so that the command line starts quickly
+
     return FileLock(Path(tempfile.gettempdir(), f"momentlab-{digest(os.fsencode(os.path.expanduser('~')))[:12]}.lock"))
 
 

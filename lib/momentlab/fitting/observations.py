@@ -79,12 +79,7 @@ def read(model: Model, data: Any, initial: Values | None, time: str | None, seri
     counts = counts[[model.position(name) for name in species]]
 
     order, is_first = _in_order(given)
-    unstated = [
-        name
-        for name, row in zip(species, counts)
-        if HIDDEN in row[order[is_first]] and name not in inputs.named(initial, "initial")
-    ]
-    _fill_starts(model, species, counts, order[is_first], initial, given)
+    unstated = _fill_starts(model, species, counts, order[is_first], initial, given)
     is_kept = (counts[:, order] != HIDDEN).any(axis=0)
     order, is_first = order[is_kept], is_first[is_kept]
     if is_first.all():
@@ -149,8 +144,8 @@ def _warn_of_slips(rows: Counter[Any]) -> None:
 
 def _fill_starts(
     model: Model, species: list[str], counts: np.ndarray, firsts: np.ndarray, initial: Values | None, given: DataColumns
-) -> None:
-    """Put into the first row of each series the counts that it lacks."""
+) -> list[str]:
+    """Put into the first row of each series the counts that it lacks. Returns those that `initial` left to be 0."""
     if initial is None:
         for i, k in np.argwhere(counts[:, firsts] == HIDDEN)[:1]:
             name = species[i]
@@ -159,13 +154,16 @@ def _fill_starts(
                 f"The data have {lack}, and the counts that they have depend on it.{_others(given)} The likelihood "
                 f"can sum over what was not seen, but needs a start: give initial, as in {{{name!r}: 100}}."
             )
-        return
+        return []
     starts = dict(zip(model.species, start_formulas(model, initial)))
+    stated = inputs.named(initial, "initial")
+    unstated = [name for name, row in zip(species, counts) if HIDDEN in row[firsts] and name not in stated]
     for name, row in zip(species, counts):
         start = inputs.whole(model.bindings.apply(starts[name]), f"The start of {name}")
-        if name in inputs.named(initial, "initial") and not np.isin(row[firsts], [HIDDEN, start]).any():
+        if name in stated and not np.isin(row[firsts], [HIDDEN, start]).any():
             raise ModelError(
                 f"initial has {name} = {start}, but {given.places[firsts[0]]} has {row[firsts[0]]}. initial is for the "
                 "time of the first row. To start earlier, add a row with that time and no counts."
             )
         row[firsts] = np.where(row[firsts] == HIDDEN, start, row[firsts])
+    return unstated

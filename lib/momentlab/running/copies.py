@@ -37,8 +37,10 @@ def as_copied(name: str) -> bytes:
         return link["words"] if link["path"].startswith("../") else link[0]
 
     text = LINK.sub(turned, content.decode())
-    for words in REFERENCE.findall(text):
-        text = REFERENCE.sub("", text).replace(f"[{words}]", words)
+    references = REFERENCE.findall(text)
+    text = REFERENCE.sub("", text)
+    for words in references:
+        text = text.replace(f"[{words}]", words)
     return text.encode()
 
 

@@ -24,7 +24,7 @@ class Reaction(NamedTuple):
     used: Counter[str]
     made: Counter[str]
     rate: sp.Expr
-    may_be_negative: bool = False
+    may_be_negative: bool
 
 
 def read_sbml(path: str | os.PathLike[str]) -> tuple[Model, dict[str, int]]:
