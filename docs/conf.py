@@ -1,4 +1,4 @@
-"""The book: the README, the stored notebooks, the docs and the gallery as one site. `make book` builds it.
+"""The book: the stored notebooks, the docs, the README and the gallery as one site. `make book` builds it.
 
 The sources are the project's own files where they stand, so that one link works both here and on GitHub.
 """
@@ -16,11 +16,12 @@ extensions = [
     "sphinx.ext.mathjax",
     "sphinx-mathjax-offline",
     "pages",
-    "phone",
     "sources",
+    "downloads",
+    "excerpts",
     "docstrings",
 ]
-root_doc = "README"
+root_doc = "docs/index"
 include_patterns = ["README.md", "notebooks/*.ipynb", "docs/*.md", "examples/*.md", "figures/**README.md"]
 exclude_patterns = [".*", "build", "lib", "results", "tests", "**/.ipynb_checkpoints"]
 
@@ -48,7 +49,10 @@ html_theme = "sphinx_book_theme"
 html_title = "momentlab"
 html_static_path = ["book/static"]
 html_css_files = ["book.css"]
-html_js_files = ["book.js", "excerpts.js"]
+html_js_files = ["excerpts.js"]
+html_show_search_summary = False  # excerpts.js quotes the pages instead
+templates_path = ["book/templates"]
+html_sidebars = {"**": ["navbar-logo.html", "search-button-field.html", "shortcuts.html", "sbt-sidebar-nav.html"]}
 html_context = {"default_mode": "light"}  # the figures are drawn on white
 html_sourcelink_suffix = ""  # a notebook downloads as a notebook
 html_theme_options = {

@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 import unicodedata
 from pathlib import Path
 
@@ -11,17 +10,29 @@ from items import with_item_links
 from myst_parser.mdit_to_docutils.base import default_slugify
 from sphinx.application import Sphinx
 from sphinx.search.en import SearchEnglish
-from verdicts import with_index_entries
+from verdicts import VERDICTS, with_index_entries
 
+# The parts of the side bar, by the page that they hang from.
 CONTENTS = {
-    "README": {
-        "Notebooks": ["notebooks/*"],
-        "Background": ["docs/notation", "docs/glossary", "docs/further-reading"],
-        "Manual": ["docs/reference", "docs/methods", "docs/batches", "docs/performance", "docs/development"],
-        "Results": ["figures/README"],
+    "docs/index": {
+        "Foundations": ["/notebooks/00-*"],
+        "The papers": ["/notebooks/0[1-5]-*"],
+        "Beyond the papers": ["/notebooks/06-*", "/notebooks/09-*", "/notebooks/1*"],
+        "Your own model": ["/notebooks/0[78]-*", "/examples/README"],
+        "Appendices": ["/figures/README", "notation", "glossary", "further-reading"],
+        "Manual": ["/README", "reference", "methods", "batches", "performance", "development"],
     },
     "figures/README": {"": ["*/README"]},
 }
+# Sphinx writes each page where its source stands, so the site's index.html only leads to the front page.
+INDEX = """<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta http-equiv="refresh" content="0; url=docs/index.html">
+<title>momentlab</title>
+<a href="docs/index.html">Open the book</a>
+</html>
+"""
 
 
 def contents(page: str) -> str:
@@ -48,26 +59,56 @@ def with_plain_anchors(source: str) -> str:
     return re.sub(r"(\]\([\w./-]*#)([^)\s]+)\)", lambda link: f"{link[1]}{default_slugify(link[2])})", source)
 
 
-def with_named_folds(old_cells: list[dict]) -> list[dict]:
-    """A fold shows the comment that opens its cell, as in JupyterLab. Folds with nothing between them become one."""
-    cells: list[dict] = []
-    for cell in old_cells:
-        if "hide-input" not in cell["metadata"].get("tags", []):
-            cells.append(cell)
-            continue
-        source = "".join(cell["source"])
-        comment, _, code = source.partition("\n")
-        name = comment.removeprefix("# ")
-        if code == "report.finish()":  # which no reader needs to see
-            cells.append(cell | {"metadata": {"tags": ["remove-input"]}})
-            continue
-        if cells and "mystnb" in cells[-1]["metadata"] and not cells[-1]["outputs"]:
-            earlier = cells.pop()
-            source = f"{earlier['source']}\n\n\n{source}"
-            name = f"{earlier['name']}; {name[0].lower()}{name[1:]}"
-        prompts = {"code_prompt_show": f"Code: {name}", "code_prompt_hide": f"Code: {name}"}
-        cells.append(cell | {"source": source, "name": name, "metadata": {"tags": ["hide-input"], "mystnb": prompts}})
-    return [{key: value for key, value in cell.items() if key != "name"} for cell in cells]
+def with_own_title(page: str, text: str) -> str:
+    """Retitle the pages that would share a title: the README with the book, and a gallery page with its chapter."""
+    heading, _, body = text.partition("\n")
+    if page == "README":
+        return f"# Installing and running\n{body}"
+    if chapter := re.fullmatch(r"figures/((\d\d)-.*)/README", page):
+        link = f"[{heading.removeprefix('# ')}](../../notebooks/{chapter[1]}.ipynb)"
+        return f"# Figures and tables of chapter {chapter[2]}\n\nThe chapter itself is {link}.\n{body}"
+    return text
+
+
+def fold_label(cells: list[dict]) -> str:
+    """A fold is named by the comment that opens its last cell, since any earlier cells prepare for that one."""
+    last = cells[-1]
+    if "parameters" in last["metadata"]["tags"]:
+        return "Parameters of this chapter"
+    shown = ["".join(output.get("data", {}).get("text/markdown", "")) for output in last["outputs"]]
+    if len(cells) > 1 and any(map(VERDICTS.match, shown)):  # each cell checks some of the claims
+        return "Code: The checks of these claims"
+    comment, _, _ = "".join(last["source"]).partition("\n")
+    return f"Code: {comment.removeprefix('# ')}"
+
+
+def with_named_folds(cells: list[dict]) -> list[dict]:
+    """Label each fold. Folded cells with nothing between them share one fold, but the parameters keep their own."""
+
+    def is_folded_code(cell: dict) -> bool:
+        tags = cell["metadata"].get("tags", [])
+        return "hide-input" in tags and "parameters" not in tags
+
+    groups: list[list[dict]] = []
+    for cell in cells:
+        if "".join(cell["source"]).partition("\n")[2] == "report.finish()":  # which no reader needs to see
+            groups.append([cell | {"metadata": {"tags": ["remove-input"]}}])
+        elif groups and is_folded_code(cell) and is_folded_code(groups[-1][-1]) and not groups[-1][-1]["outputs"]:
+            groups[-1].append(cell)
+        else:
+            groups.append([cell])
+
+    joined = []
+    for group in groups:
+        cell = group[-1]
+        tags = cell["metadata"].get("tags", [])
+        if "hide-input" in tags:
+            label = fold_label(group)
+            source = "\n\n\n".join("".join(member["source"]) for member in group)
+            prompts = {"code_prompt_show": label, "code_prompt_hide": label}
+            cell = cell | {"source": source, "metadata": {"tags": tags, "mystnb": prompts}}
+        joined.append(cell)
+    return joined
 
 
 def with_folded_solutions(old_cells: list[dict]) -> list[dict]:
@@ -97,10 +138,8 @@ def adapt(app: Sphinx, page: str, source: list[str]) -> None:
         notebook["metadata"].pop("widgets", None)  # their state would load scripts from the web
         cells = with_folded_solutions(with_named_folds(with_item_links(notebook["cells"], path)))
         source[0] = with_plain_anchors(json.dumps(notebook | {"cells": with_index_entries(cells)}, ensure_ascii=False))
-    elif page == "examples/README":
-        source[0] = f"---\norphan: true\n---\n{text}"  # reached by links, and not in the contents
     else:
-        source[0] = text + contents(page)
+        source[0] = with_own_title(page, text) + contents(page)
 
 
 def describe_pictures(app: Sphinx, page: nodes.document) -> None:
@@ -125,7 +164,7 @@ class SearchWithoutAccents(SearchEnglish):
 def finish(app: Sphinx, error: Exception | None) -> None:
     if error is None:
         site = Path(app.outdir)
-        shutil.copyfile(site / "README.html", site / "index.html")
+        (site / "index.html").write_text(INDEX, encoding="utf-8")
         (site / ".nojekyll").touch()  # or GitHub Pages drops the folders whose names start with an underscore
 
 
