@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 import momentlab as ml
 from momentlab.methods.common import random
-from momentlab.methods.simulation import kernels, simulator
+from momentlab.methods.simulation import gillespie, kernels
 
 BURSTS = ml.Model(["0 -> 4 P @ 3 / (1 + (P/5)^2)", "P -> 0 @ P^1.2 * exp(-P/50)"], limits={"P": 14})
 
@@ -96,8 +96,8 @@ def test_a_seed_gives_the_counts_of_version_0_1(model, start, events, checksum, 
 def test_runs_may_pass_between_the_two_kernels(monkeypatch):
     """Most runs die out at once, and the few that last are finished one at a time."""
     whole = ml.simulate(sis(1.3, 200), {"I": 1}, [1, 50, 300], 20, seed=2, threads=1)
-    monkeypatch.setattr(simulator, "SLICE_WORK", 500_000)
-    monkeypatch.setattr(simulator, "MAX_TAIL_SLICES", 0)
+    monkeypatch.setattr(gillespie, "SLICE_WORK", 500_000)
+    monkeypatch.setattr(gillespie, "MAX_TAIL_SLICES", 0)
     sliced = ml.simulate(sis(1.3, 200), {"I": 1}, [1, 50, 300], 20, seed=2, threads=1)
     assert (whole.counts("I") == sliced.counts("I")).all() and whole.events == sliced.events
 
@@ -150,11 +150,11 @@ def test_runs_that_cannot_end_are_refused():
 
 
 def test_a_growing_population_is_refused_before_its_pace_shows_it(monkeypatch):
-    monkeypatch.setattr(simulator, "SLICE_WORK", 500_000)
+    monkeypatch.setattr(gillespie, "SLICE_WORK", 500_000)
     sent = []
-    pilot_run = simulator.Simulator._pilot_run
+    pilot_run = gillespie.Simulator._pilot_run
     monkeypatch.setattr(
-        simulator.Simulator,
+        gillespie.Simulator,
         "_pilot_run",
         lambda self, lanes: sent.append(lanes["events"].sum()) or pilot_run(self, lanes),
     )
@@ -164,7 +164,7 @@ def test_a_growing_population_is_refused_before_its_pace_shows_it(monkeypatch):
 
 
 def test_a_fast_pace_that_does_not_last_is_not_refused(monkeypatch):
-    monkeypatch.setattr(simulator, "SLICE_WORK", 5_000_000)
+    monkeypatch.setattr(gillespie, "SLICE_WORK", 5_000_000)
     decay = ml.Model(["X -> 0 @ X"])
     assert ml.simulate(decay, {"X": 10_000}, [1e12], 100, seed=1, max_events=1.1e6).events == 10**6
     with pytest.raises(ml.ModelError, match="max_events"):

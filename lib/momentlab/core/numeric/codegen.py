@@ -15,7 +15,7 @@ import sympy as sp
 from momentlab.core.symbolic.conditions import Indicator, switches
 from momentlab.core.symbolic.parsing import substitute
 
-SUM_ROUNDING = 1e-14  # a difference this small, beside the size of its terms, is what rounding leaves of zero
+SUM_ROUNDING = 1e-14  # a sum this small, relative to the size of its terms, is zero to within rounding error
 
 
 class Unless(sp.Function):
@@ -28,11 +28,11 @@ class Unless(sp.Function):
         return special if count.is_zero else usual
 
 
-# The next two have no branch, so that they serve for arrays and for compiled scalars alike.
+# The next two have no branch, so that they work both on arrays and on compiled scalars.
 
 
 def round_to_zero(total: Any, size: Any) -> Any:
-    """A sum, with rounding error at a root removed: 0.3 - 0.015 * 20 is 0, on neither side of it."""
+    """A sum, with rounding error at a root removed: 0.3 - 0.015 * 20 is exactly 0, and never slightly negative."""
     return total * (abs(total) >= SUM_ROUNDING * size)
 
 
@@ -66,19 +66,15 @@ class Code:
 
     def __init__(self, expressions: Sequence[sp.Expr], species: Sequence[sp.Symbol]) -> None:
         self.names = {symbol: f"x{i}" for i, symbol in enumerate(species)}
-        self._numbers: dict[sp.Expr, int] = {}  # of each constant
+        self._numbers: dict[sp.Expr, int] = {}  # k, for the constant that is called ck
         self.sources = [self._write(expression) for expression in expressions]
         self.constants = list(self._numbers)
         arguments = [*self.names.values(), *(f"c{k}" for k in range(len(self.constants)))]
         self.function = eval(f"lambda {', '.join(arguments)}: [{', '.join(self.sources)}]", dict(NUMPY))
 
-    def numbers(self, values: Mapping[sp.Symbol, sp.Expr]) -> list[float]:
-        """The constants at these values of the parameters."""
-        return [float(substitute(constant, values)) for constant in self.constants]
-
     def bind(self, values: Mapping[sp.Symbol, sp.Expr]) -> Callable[..., list[Any]]:
-        """A function of the species' counts, which may be arrays."""
-        numbers = self.numbers(values)
+        """The expressions at these values of the parameters, as a function of the counts, which may be arrays."""
+        numbers = [float(substitute(constant, values)) for constant in self.constants]
         return lambda *counts: self.function(*counts, *numbers)
 
     def _write(self, node: sp.Expr) -> str:

@@ -1,8 +1,8 @@
 """Bounds on a formula while its variables range over intervals (Moore, Interval Analysis, 1966).
 
-An interval is a pair (low, high). The bounds always hold, but for rounding, and they tighten as the
-intervals shrink. Where a formula may be undefined, they are infinite. The functions use nothing but
-floats and tuples, so that Numba can compile them too.
+An interval is a pair (low, high). Apart from rounding error the bounds always hold, and they tighten as the
+intervals shrink. Where a formula may be undefined, its bounds are infinite. The functions use only floats and tuples,
+so that Numba can compile them too.
 """
 
 import math
@@ -15,6 +15,10 @@ from momentlab.core.symbolic.conditions import Indicator
 Interval = tuple[float, float]
 
 EXP_OVERFLOW = 709.0  # exp of more than this overflows
+
+
+def point(x: float) -> Interval:
+    return x, x
 
 
 def add(a: Interval, b: Interval) -> Interval:
@@ -65,7 +69,7 @@ def power(a: Interval, b: Interval) -> Interval:
 def cos(a: Interval) -> Interval:
     if not a[1] - a[0] < 2 * math.pi:
         return -1.0, 1.0
-    # The peaks are at whole turns, and the troughs half a turn on.
+    # The peaks are at whole multiples of 2π, and the troughs are halfway between them.
     first = a[0] / (2 * math.pi)
     last = a[1] / (2 * math.pi)
     ends = math.cos(a[0]), math.cos(a[1])
@@ -87,19 +91,20 @@ def greatest(a: Interval, b: Interval) -> Interval:
 
 
 def compared(difference: Interval, if_below: float, if_equal: float, if_above: float) -> Interval:
-    """A comparison, from the difference of its sides, and its value when that is below, at and above 0."""
-    first = if_below if difference[0] < 0 else if_above
-    last = if_above if difference[1] > 0 else if_below
-    if difference[0] > 0 or difference[1] < 0:
-        return first, last
-    if difference[0] == 0:
-        first = if_equal
-    if difference[1] == 0:
-        last = if_equal
+    """Bounds on a comparison, given the difference of its sides and its values when that is below, at and above 0."""
+    low, high = difference
+    if low > 0:
+        return if_above, if_above
+    if high < 0:
+        return if_below, if_below
+    first = if_equal if low == 0 else if_below
+    last = if_equal if high == 0 else if_above
     return min(first, if_equal, last), max(first, if_equal, last)
 
 
-ARITHMETIC = (add, times, multiply, invert, whole_power, exp, log, power, cos, sin, least, greatest, compared)
+ARITHMETIC = (point, add, times, multiply, invert, whole_power, exp, log, power, cos, sin, least, greatest, compared)
+# In generated code their names have a prefix, because that code may also call the ordinary exp, log, cos and sin.
+SCOPE = {f"interval_{function.__name__}": function for function in ARITHMETIC}
 OPERATIONS = {
     sp.Add: add,
     sp.Mul: multiply,
@@ -114,16 +119,23 @@ OPERATIONS = {
 
 
 def source(node: sp.Expr, known: Callable[[sp.Expr], str | None]) -> str:
-    """Python source for the bounds of a formula. `known(part)` gives that of a part which needs no more work."""
+    """Python source for the bounds of a formula.
+
+    `known(part)` returns the source for a subexpression that the caller handles itself, and otherwise None.
+
+    >>> t = sp.Symbol("t")
+    >>> source(sp.cos(t) ** 2, {t: "span"}.get)
+    'interval_whole_power(interval_cos(span), 2)'
+    """
     if (text := known(node)) is not None:
         return text
     if isinstance(node, Indicator):
         difference = source(node.args[0] - node.args[1], known)
-        values = [str(float(type(node).test(sign, 0))) for sign in (-1, 0, 1)]
-        return f"compared({difference}, {', '.join(values)})"
+        values = [str(float(node.test(sign, 0))) for sign in (-1, 0, 1)]
+        return f"interval_compared({difference}, {', '.join(values)})"
     if node.is_Pow and node.exp.is_Integer:
-        return f"whole_power({source(node.base, known)}, {node.exp})"
-    name = OPERATIONS[node.func].__name__
+        return f"interval_whole_power({source(node.base, known)}, {node.exp})"
+    name = f"interval_{OPERATIONS[node.func].__name__}"
     text, *others = (source(part, known) for part in node.args)
     for other in others:
         text = f"{name}({text}, {other})"
@@ -137,5 +149,4 @@ def bounding(node: sp.Expr, *variables: sp.Symbol) -> Callable[..., Interval]:
     def known(part: sp.Expr) -> str | None:
         return f"({float(part)!r}, {float(part)!r})" if part.is_number else names.get(part)
 
-    scope = {function.__name__: function for function in ARITHMETIC}
-    return eval(f"lambda {', '.join(names.values())}: {source(node, known)}", {"inf": math.inf, **scope})
+    return eval(f"lambda {', '.join(names.values())}: {source(node, known)}", {"inf": math.inf, **SCOPE})

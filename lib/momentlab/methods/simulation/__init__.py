@@ -2,11 +2,9 @@
 
 Read in this order:
 
-    gillespie   what the user calls
+    gillespie   `simulate`, which shares the runs among threads, and refuses a job that is too long
     kernels     the algorithms, as templates for loops that are compiled for each model
-    source      writes a model's propensities and stoichiometry into those templates
-    groups      shortens that for a model with very many transitions
+    source      writes a model's propensities and stoichiometry into those templates, and shows an example
     lanes       holds the runs in progress, records their counts, and starts a new run when one ends
-    simulator   shares the runs among threads, and refuses a job that is too long
     sample      the result
 """

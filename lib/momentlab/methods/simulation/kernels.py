@@ -4,8 +4,9 @@ The counts are x0, x1, ..., the propensities a0, a1, ..., and their running sums
 next event comes after an exponential wait with mean 1/total. It is the first transition whose running sum is above a
 uniform point u in [0, total).
 
-A lane holds one run, as described in `lanes`. Each kernel returns a word of flags with a bit for each lane, which is
-set if that run has passed an output time or has met an impossible rate.
+A lane holds one run, as described in `lanes`. Each kernel returns a 64-bit integer of flags, one for each lane. A
+lane's flag is set if its run has passed an output time or has met an impossible rate. The docstring of `source` shows
+one of these templates after it has been filled in.
 """
 
 import math
@@ -25,14 +26,14 @@ from . import lanes
 
 Jumps = tuple[tuple[int, ...], ...]
 
-# A kernel for one lane returns after so many events, which are enough to hide the cost of the call.
+# A kernel for one lane returns after this many events, which is enough to hide the cost of the call.
 EVENTS_PER_CALL = 256
-# Thinning expects to reject at most so many candidates within one horizon. Each costs about as much as a new bound.
+# Thinning expects to reject at most this many candidates within one horizon. Each costs about as much as a new bound.
 MAX_REJECTIONS = 1.0
 # The integral of a negative rate over one horizon may go unnoticed if it is smaller than this.
 NEGATIVE_RATE_TOLERANCE = 1e-12
 
-# One event in every lane. There is no branch, so the compiler does several lanes with each instruction.
+# One event in every lane. There is no branch, so each compiled instruction can process several lanes.
 VECTORISED = """
 def kernel(lanes, active, constants):
     {load_constants}
@@ -138,7 +139,7 @@ def kernel(lanes, lane, constants):
             {bounds_in_time}
         else:
             time = inf
-            lanes.events[lane] += 1  # as in the other kernels, a run closes with an event after the end
+            lanes.events[lane] += 1  # as in the other kernels, a run ends with an event after the end time
         can_go_on = (time <= lanes.next_output[lane]) & {none_below_zero}
         if not can_go_on:
             break
@@ -155,7 +156,7 @@ def _unless(count: float, special: float, usual: float) -> float:
     return usual if count else special
 
 
-# The names that a kernel may use.
+# The global names that a kernel may use.
 SCOPE = {
     "EVENTS_PER_CALL": EVENTS_PER_CALL,
     "MAX_REJECTIONS": MAX_REJECTIONS,
@@ -179,16 +180,16 @@ SCOPE = {
     "load": lanes.load,
     "store": lanes.store,
 }
-for function in intervals.ARITHMETIC:
+for name, function in intervals.SCOPE.items():
     register_jitable(error_model="numpy")(function)  # so that they can call each other
-    SCOPE[f"interval_{function.__name__}"] = compiled(error_model="numpy")(function)
+    SCOPE[name] = compiled(error_model="numpy")(function)
 
 
 _COMPILING = threading.Lock()  # threads that want the same kernel wait for one of them to compile it
 
 
 def machine_code(text: str, jumps: Jumps, thresholds: tuple[float, ...]) -> Any:
-    """A filled-in template, compiled. The parameters' values are not in its text, so it serves for them all."""
+    """A filled-in template, compiled. The text holds no parameter's value, so new values need no compiling."""
     with _COMPILING:
         return compile_kernel(text, jumps, thresholds)
 

@@ -1,12 +1,11 @@
 """Runs in progress, and what happens to them between events.
 
 A lane is one position in the processor's vector instructions, and holds one run. Nothing here depends on the model, so
-it is compiled once and kept. A kernel makes the events, and flags each lane that needs more than that: its run has
-passed an output time, or has met an impossible rate.
+this code is compiled once and cached. A kernel simulates the events, and flags each lane that needs attention because
+its run has passed an output time or has met an impossible rate.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -17,15 +16,15 @@ from momentlab import limits
 from momentlab.methods.common import random
 from momentlab.methods.common.compiling import compiled
 
-# There is a lane for each bit of a word of flags, which is enough to fill any processor's vectors several times.
+# There is a lane for each bit of the integer of flags, which is enough to fill any processor's vectors several times.
 WIDTH = 64
-# The lanes are aligned to so many bytes, since a vector that lies across two cache lines is slower to load.
+# The lanes are aligned to this many bytes, since a vector that lies across two cache lines is slower to load.
 CACHE_LINE = 64
 NO_FAULT = -1
 # This is more events than any ensemble may have, and few enough to add up without overflow.
 MAX_EXPECTED_EVENTS = 1e300
 
-# One record holds all the lanes. The compiler then knows that its arrays do not overlap, which it must to use vectors.
+# One record holds all the lanes. The compiler then knows that its arrays do not overlap, which it needs to vectorise.
 LANES = np.dtype(
     [
         ("counts", float, (limits.SPECIES, WIDTH)),
@@ -34,28 +33,27 @@ LANES = np.dtype(
         ("generator_before", np.uint64, (4, WIDTH)),
         ("wait", float, WIDTH),  # the next exponential random number
         ("choice", float, WIDTH),  # the next uniform one
-        ("time", float, WIDTH),  # of the latest event
-        ("total", float, WIDTH),  # the total rate before it, or NaN if a rate was impossible
+        ("time", float, WIDTH),  # the time of the latest event
+        ("total", float, WIDTH),  # the total rate before that event, or NaN if a rate was impossible
         ("horizon", float, WIDTH),  # how far ahead thinning looks for its bound
         ("next_output", float, WIDTH),  # the next output time
         ("output_index", np.int64, WIDTH),  # its index among the times
         ("events", np.int64, WIDTH),
         ("run", np.int64, WIDTH),
         ("end", float),  # the last output time
-        ("active", np.int64),  # the lanes in use are the first so many
+        ("active", np.int64),  # the number of lanes in use, which are always the first ones
         ("next_run", np.int64),
-        ("stop_run", np.int64),  # the first that is not for these lanes
-        ("past_events", np.int64),  # in the runs that have ended
+        ("stop_run", np.int64),  # these lanes take the runs up to this one, but not including it
+        ("past_events", np.int64),  # the number of events in the runs that have ended
     ],
     align=True,
 )
 
-# A kernel takes the lanes, a number and the model's constants, and returns its flags.
+# A kernel takes the lanes, one lane's index or the number of active lanes, and the model's constants. It returns flags.
 KERNEL = uint64(numba.from_dtype(LANES), uint64, numba.types.CPointer(numba.float64))
 
 
-@dataclass(frozen=True)
-class Ensemble:
+class Ensemble(NamedTuple):
     """All the runs of a simulation. Run k starts at `states[:, starts[k]]`, and fills in `counts[:, :, k]`."""
 
     times: np.ndarray
@@ -71,7 +69,6 @@ class Lanes:
     def __init__(self, ensemble: Ensemble, runs: range, width: int) -> None:
         self.runs = runs
         self._ensemble = ensemble
-        self._arrays = (ensemble.times, ensemble.states, ensemble.starts, ensemble.streams, ensemble.counts)
         memory = np.zeros(LANES.itemsize + CACHE_LINE, dtype=np.uint8)
         offset = -memory.ctypes.data % CACHE_LINE
         self._memory = memory[offset : offset + LANES.itemsize].view(LANES)
@@ -83,9 +80,9 @@ class Lanes:
         _fill_lanes(self._memory, ensemble.times, ensemble.states, ensemble.starts, ensemble.streams)
 
     def advance(self, kernel: Any, constants: np.ndarray, calls: int, lane: int | None = None) -> int | None:
-        """Call a kernel so many times, on one `lane` or on all. Returns a lane that has met a fault, if one has."""
+        """Call a kernel `calls` times, on one `lane` or on all. Returns a lane that has met a fault, or else None."""
         is_single = lane is not None
-        faulty = _advance(self._memory, kernel, constants, calls, is_single, lane or 0, *self._arrays)
+        faulty = _advance(self._memory, kernel, constants, calls, is_single, lane or 0, *self._ensemble)
         return None if faulty == NO_FAULT else faulty
 
     def __getitem__(self, field: str) -> np.ndarray:
@@ -109,7 +106,7 @@ class Lanes:
         return self["before"][: len(self._ensemble.states), lane]
 
     def expected_events(self) -> np.ndarray:
-        """In the whole of each run in progress, if it keeps its present total propensity."""
+        """The total number of events that each run in progress will have, if it keeps its present total propensity."""
         with np.errstate(over="ignore"):
             to_come = self["total"] * (self._record["end"] - self["time"])
         return self["events"] + np.minimum(to_come, MAX_EXPECTED_EVENTS)
@@ -134,7 +131,7 @@ def _advance(
     streams: np.ndarray,
     counts: np.ndarray,
 ) -> int:
-    """Call the kernel up to `calls` times, and see to the lanes that it flags. Returns a faulty lane, or NO_FAULT.
+    """Call the kernel up to `calls` times, and handle the lanes that it flags. Returns a faulty lane, or NO_FAULT.
 
     `memory` holds the one record of LANES. If the kernel `is_single`, it runs on the lane `chosen`. The last five
     arguments are the fields of the `Ensemble`.
@@ -151,7 +148,7 @@ def _advance(
             _draw_random_numbers(lanes)
             flags = kernel(lanes, uint64(lanes.active), address)
         while flags:
-            lane = _highest_bit(flags)  # from the top down, so that a lane which is moved has been seen to
+            lane = _highest_bit(flags)  # from the top down, so that a lane which is moved has already been handled
             flags ^= uint64(1) << lane
             if not lanes.total[lane] < np.inf:
                 return int64(lane)
@@ -197,7 +194,7 @@ def _start_run(lanes: Any, lane: Any, times: Any, states: Any, starts: Any, stre
 
 @compiled()
 def _close_lane(lanes: Any, lane: Any, species: int) -> None:
-    """Give a lane that is no longer needed to the run in the last one, so that those in use stay side by side."""
+    """Move the run in the last active lane into a lane that has finished, so that the active lanes stay adjacent."""
     lanes.active -= 1
     last = lanes.active
     for i in range(species):
@@ -215,7 +212,7 @@ def _close_lane(lanes: Any, lane: Any, species: int) -> None:
 
 @compiled(forceinline=True)
 def _record_counts(lanes: Any, lane: Any, times: np.ndarray, counts: np.ndarray) -> None:
-    """Keep the counts from before the latest event, for each of the times that it has passed."""
+    """Record the counts from before the latest event, at each output time that the event has passed."""
     k = lanes.output_index[lane]
     while k < len(times) and times[k] < lanes.time[lane]:
         for i in range(len(counts)):
@@ -238,7 +235,7 @@ def _draw_random_numbers(lanes: Any) -> None:
     """The two random numbers of every lane's next event.
 
     The first loop has no branch, so it runs in vectors. It takes the ziggurat's quick path, and notes the few
-    lanes in which that will not do. Those are then drawn again from the same state, one by one.
+    lanes in which that path fails. Their numbers are then drawn again from the same state, one by one.
     """
     unsure = uint64(0)
     for lane in range(uint64(lanes.active)):

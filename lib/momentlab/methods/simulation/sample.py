@@ -81,7 +81,7 @@ class Simulation(Result, HasStates):
     def standard_error(self, species: str | None = None, /, **powers: int) -> np.ndarray:
         """The standard error of a mean or of any cumulant, by the delta method.
 
-        After a start from an earlier simulation, it leaves out that sample's own error.
+        If the runs started from an earlier simulation, the sampling error of that simulation is not included.
 
         Parameters
         ----------
@@ -138,13 +138,13 @@ class Simulation(Result, HasStates):
 
 
 def _centred_powers(sample: np.ndarray, index: Index) -> dict[Index, np.ndarray]:
-    """Each run's products of its distances from the means, for every index up to this one."""
+    """For each run, the products of the counts' deviations from their means, for every index up to this one."""
     distances = list(sample - sample.mean(axis=1, keepdims=True))
     return {part: algebra.power(distances, part) for part in algebra.below(index)}
 
 
 def _sample_cumulant(sample: np.ndarray, index: Index) -> float:
-    """Of order 2, where it is unbiased, or more."""
+    """The sample's cumulant of order 2 or more. At order 2 it is corrected for bias."""
     moments = {part: values.mean() for part, values in _centred_powers(sample, index).items()}
     cumulant = algebra.cumulants(moments)[index]
     if sum(index) == 2:
@@ -153,7 +153,7 @@ def _sample_cumulant(sample: np.ndarray, index: Index) -> float:
 
 
 def _standard_error(sample: np.ndarray, index: Index) -> float:
-    """By the delta method: that of the mean of the runs' influences.
+    """The standard error of a cumulant by the delta method, which is the standard error of the runs' mean influence.
 
     A run's influence is the cumulant's derivative as the moments move towards that run's own powers. It is taken by
     a step along the imaginary axis (Squire and Trapp, 1998), which needs no subtraction.
