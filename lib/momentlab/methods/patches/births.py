@@ -9,7 +9,7 @@ from momentlab.core.symbolic.model import Model
 from momentlab.errors import ModelError, TooLarge, closest
 
 MAX_PATCH_SIZE = 2**22  # individuals in one patch
-# The rate is checked at so many counts when the model is made, so that a mistake in it shows at once.
+# The rate is checked at this many counts when the model is made, so that a mistake in it shows at once.
 INITIAL_COUNTS_CHECKED = 1024
 
 
@@ -17,7 +17,8 @@ class BirthRate:
     """The function β(x): the propensity of the one transition of `colony`, which is a patch with births alone."""
 
     def __init__(self, colony: Model) -> None:
-        for name in colony.bindings.missing:
+        if colony.bindings.missing:
+            name = colony.bindings.missing[0]
             guess = closest(name, ["x", *colony.parameters])
             advice = f"Did you mean {guess}?" if guess else "Give it one in parameters."
             raise ModelError(f"{name} has no value, and a birth rate may hold only x and parameters. {advice}")
@@ -42,7 +43,7 @@ class BirthRate:
             return float(self(np.float64(size)))
 
     def table(self, length: int) -> np.ndarray:
-        """The rates at the counts from 0 to `length` - 1. One that is negative or undefined is refused."""
+        """The rates at the counts from 0 to `length` - 1. A negative or undefined rate raises an error."""
         table = self._table
         if length > len(table):
             if length > MAX_PATCH_SIZE:

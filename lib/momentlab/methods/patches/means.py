@@ -1,6 +1,7 @@
 """The long-run mean of a patch: by the mean field, and exactly for infinitely many patches.
 
-Each is a mean at which the per capita growth rate is zero, and the first such mean on the way from a mean of 1.
+Both are found as a mean at which the per capita growth rate is zero. If there are several such means, we take the first
+that is reached from a mean of 1.
 Below, β is the birth rate, δ the rate of disturbance and m the probability of migration.
 """
 

@@ -1,4 +1,4 @@
-"""The patch model as the user holds it."""
+"""`PatchModel`, the public interface to the patch model."""
 
 import warnings
 from typing import Any
@@ -11,10 +11,10 @@ from momentlab.core.symbolic.inputs import Values
 from momentlab.core.symbolic.model import Model
 from momentlab.errors import AccuracyWarning, ModelError
 
-from . import embedding, means
+from . import embedding, means, thinning
 from .births import BirthRate
 from .embedding import Embedding
-from .thinning import PatchSimulation, PatchSimulator
+from .thinning import PatchSimulation
 
 MAX_PATCHES = 10**7
 MAX_RUNS = 10**6
@@ -82,9 +82,8 @@ class PatchModel:
         [0.0, 1.8394]
         """
         with np.errstate(all="ignore"):
-            return self._birth_rate(np.float64(x)) + np.zeros_like(
-                x, dtype=float
-            )  # a constant rate takes the shape of x
+            # Adding zeros gives a constant rate the shape of x.
+            return self._birth_rate(np.float64(x)) + np.zeros_like(x, dtype=float)
 
     def mean_field(self) -> float:
         """The long-run mean of a patch by the mean field, which ignores migration.
@@ -111,7 +110,7 @@ class PatchModel:
         Returns
         -------
         float
-            The first stationary mean on the way from a mean of 1.
+            If there are several stationary means, this is the first that is reached from a mean of 1.
 
         Examples
         --------
@@ -210,8 +209,9 @@ class PatchModel:
         patches = inputs.whole(patches, "patches", 1, MAX_PATCHES)
         runs = inputs.whole(runs, "runs", 2, MAX_RUNS)
         times = np.linspace(0, inputs.real(t_end, "t_end"), OUTPUT_TIMES)
-        simulator = PatchSimulator(self._birth_rate, self.disturbance, self.migration, patches, runs, times, seed)
-        result = simulator.simulate(threads)
+        result = thinning.simulate(
+            self._birth_rate, self.disturbance, self.migration, patches, runs, times, seed, threads
+        )
         extinct_runs = np.count_nonzero(result.history[:, -1] == 0)
         if extinct_runs and self.birth(0) == 0:
             message = f"{extinct_runs} of {runs} runs died out, and count as 0 in the mean."

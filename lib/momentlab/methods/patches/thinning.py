@@ -9,6 +9,7 @@ drawn, and no waiting times.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -151,82 +152,66 @@ class PatchSimulation:
         return f"Mean {self.mean:.5g} ± {self.standard_error:.2g} at t = {self.times[-1]:g} ({size})"
 
 
-class PatchSimulator:
-    """Independent `runs` of so many `patches`, each from one individual in every patch, and recorded at `times`."""
+def simulate(
+    birth_rate: BirthRate,
+    disturbance: float,
+    migration: float,
+    patches: int,
+    runs: int,
+    times: np.ndarray,
+    seed: int | None,
+    threads: int | None,
+) -> PatchSimulation:
+    """Independent runs, each of which starts from one individual in every patch and is recorded at the `times`."""
+    # Each run has two random streams: one for what its candidates do, and one for their number.
+    streams = random.streams(seed, 2 * runs)
+    history = np.ones((runs, len(times)))
+    events = np.zeros(runs, dtype=np.int64)
 
-    def __init__(
-        self,
-        birth_rate: BirthRate,
-        disturbance: float,
-        migration: float,
-        patches: int,
-        runs: int,
-        times: np.ndarray,
-        seed: int | None,
-    ) -> None:
-        self.birth_rate = birth_rate
-        self.disturbance = disturbance
-        self.migration = migration
-        self.patches = patches
-        self.runs = runs
-        self.times = times
-        # Each run has two random streams: one for what its candidates do, and one for their number.
-        self.streams = random.streams(seed, 2 * runs)
-        self.history = np.ones((runs, len(times)))
-        self.events = np.zeros(runs, dtype=np.int64)
-        self._tables: dict[int, tuple[np.ndarray, float]] = {}
-
-    def simulate(self, threads: int | None) -> PatchSimulation:
-        in_threads(self._simulate_runs, self.runs, threads)
-        return PatchSimulation(self.times, self.history, int(self.events.sum()))
-
-    def _simulate_runs(self, runs: range) -> Iterator[float]:
-        """Simulate one thread's share of the runs, and yield the progress, as a number of runs."""
-        for finished, run in enumerate(runs):
-            for time in self._simulate_run(run):
-                yield finished + time / self.times[-1]
-
-    def _simulate_run(self, run: int) -> Iterator[float]:
-        """Fill in one run's history, and yield the time after each batch of candidates."""
-        counts = np.ones(self.patches, dtype=np.uint32)
-        generator = np.random.default_rng(self.streams[2 * run + 1])
-        table_length = INITIAL_TABLE_LENGTH
-        time = 0.0
-        for k, output_time in enumerate(self.times):
-            while time < output_time:
-                thresholds, candidate_rate = self._thinning_table(table_length)
-                batch_end = min(output_time, time + CANDIDATES_PER_BATCH / candidate_rate)
-                candidates = generator.poisson(candidate_rate * (batch_end - time))
-                tried, accepted, outgrown = _thin(counts, thresholds, candidates, self.streams[2 * run])
-                self.events[run] += accepted
-                if outgrown:
-                    # Go on from the last candidate tried. The k-th of n uniform times has a beta distribution.
-                    time += (batch_end - time) * generator.beta(tried, candidates - tried + 1)
-                    table_length *= 2
-                else:
-                    time = batch_end
-                yield time
-            self.history[run, k] = counts.sum() / self.patches
-
-    def _thinning_table(self, length: int) -> tuple[np.ndarray, float]:
+    @cache
+    def thinning_table(length: int) -> tuple[np.ndarray, float]:
         """The thresholds for `_thin` at the counts below `length`, and the rate of candidates over all the patches."""
-        if length not in self._tables:
-            births = self.birth_rate.table(length)
-            bound = float(births.max()) + self.disturbance
-            candidate_rate = bound * self.patches
-            if candidate_rate * float(self.times[-1]) * self.runs > MAX_CANDIDATES:
-                raise TooLarge(
-                    f"With rates of up to {bound:.3g} in a patch, this would take over {MAX_CANDIDATES:g} steps. "
-                    "Lower patches, runs or t_end."
-                )
-            cumulative_rates = self.disturbance + np.outer(births, [0, self.migration, 1])
-            self._tables[length] = (cumulative_rates / bound * UNIFORM_RANGE).astype(np.int64), candidate_rate
-        return self._tables[length]
+        births = birth_rate.table(length)
+        bound = float(births.max()) + disturbance
+        candidate_rate = bound * patches
+        if candidate_rate * float(times[-1]) * runs > MAX_CANDIDATES:
+            raise TooLarge(
+                f"With rates of up to {bound:.3g} in a patch, this would take over {MAX_CANDIDATES:g} steps. "
+                "Lower patches, runs or t_end."
+            )
+        cumulative_rates = disturbance + np.outer(births, [0, migration, 1])
+        return (cumulative_rates / bound * UNIFORM_RANGE).astype(np.int64), candidate_rate
+
+    def simulate_block(block: range) -> Iterator[float]:
+        """Fill in the history of some runs. After each batch of candidates, yield how many runs are done."""
+        for finished, run in enumerate(block):
+            counts = np.ones(patches, dtype=np.uint32)
+            generator = np.random.default_rng(streams[2 * run + 1])
+            table_length = INITIAL_TABLE_LENGTH
+            time = 0.0
+            for k, output_time in enumerate(times):
+                while time < output_time:
+                    thresholds, candidate_rate = thinning_table(table_length)
+                    batch_end = min(output_time, time + CANDIDATES_PER_BATCH / candidate_rate)
+                    candidates = generator.poisson(candidate_rate * (batch_end - time))
+                    tried, accepted, outgrown = _thin(counts, thresholds, candidates, streams[2 * run])
+                    events[run] += accepted
+                    if outgrown:
+                        # Go on from the last candidate tried. The k-th of n uniform times has a beta distribution.
+                        time += (batch_end - time) * generator.beta(tried, candidates - tried + 1)
+                        table_length *= 2
+                    else:
+                        time = batch_end
+                    yield finished + time / times[-1]
+                history[run, k] = counts.sum() / patches
+
+    in_threads(simulate_block, runs, threads)
+    return PatchSimulation(times, history, int(events.sum()))
 
 
 @compiled(nogil=True)
 def _thin(counts: np.ndarray, thresholds: np.ndarray, candidates: int, stream: np.ndarray) -> tuple[int, int, bool]:
-    """Accept or reject so many `candidates`, but stop early if a patch outgrows the table of `thresholds`.
+    """Accept or reject this many `candidates`, but stop early if a patch outgrows the table of `thresholds`.
 
     `counts` has the population of each patch, and `stream` the state of the random generator. Both change in place.
     Row x of `thresholds` has the cumulative rates δ, δ + m β(x) and δ + β(x), scaled so that the bound is
