@@ -18,14 +18,14 @@ Answer = TypeVar("Answer")
 
 BAR_DELAY_SECONDS = 5  # before a bar is shown
 REDRAW_SECONDS = 1
-POLL_SECONDS = 0.2  # between looks at a thread: on Windows, Ctrl-C cannot break into a longer wait
-GRACE_SECONDS = 1  # that a failure waits for one in an earlier block
+POLL_SECONDS = 0.2  # between checks on a thread, because on Windows Ctrl-C cannot interrupt a wait
+GRACE_SECONDS = 1  # after a block fails, the time allowed for an earlier block to fail too
 MAX_BLOCKS_PER_THREAD = 32  # enough to keep the cores evenly busy
 MAX_THREADS = 1024
 
 
 class _Bar(tqdm):
-    """tqdm's own has a monitor thread, and a lock that all forked processes share. Neither is safe with a fork."""
+    """A bar without tqdm's monitor thread, or its lock that all processes share. Neither is safe with a fork."""
 
     monitor_interval = 0
 
@@ -34,7 +34,7 @@ _Bar.set_lock(threading.RLock())
 
 
 class _CellOutput:
-    """A file whose last line is an output of the notebook's cell. Standard error would leave an empty red box there."""
+    """A file that shows its last line as an output of the notebook's cell, where stderr would leave a red box."""
 
     encoding = "utf-8"
 
@@ -85,7 +85,7 @@ def in_threads(task: Callable[[range], Iterator[float]], runs: int, threads: int
     """Share `range(runs)` among threads, in blocks of at least `block` runs unless that would leave a thread idle.
 
     `task(runs)` is a generator. Several times a second it yields how many of its runs it has done, counting
-    fractions. That moves the bar, and is where it is stopped on Ctrl-C or when another task fails.
+    fractions. Each yield moves the bar, and lets us stop the task on Ctrl-C or when another task fails.
     """
     threads = thread_count(threads)
     blocks = _split(runs, threads, block)
@@ -103,10 +103,8 @@ def in_threads(task: Callable[[range], Iterator[float]], runs: int, threads: int
         bar.smoothing = 0  # runs may end in waves, so the pace since the start is the better guide
         try:
             futures = [pool.submit(work, k) for k in range(len(blocks))]
-            while wait(futures, POLL_SECONDS).not_done:
+            while wait(futures, POLL_SECONDS).not_done and not any(map(_has_failed, futures)):
                 bar.update(max(done.sum() - bar.n, 0))
-                if _has_failed(futures):
-                    break
             _raise_earliest(futures)
         finally:
             stop.set()
@@ -119,25 +117,27 @@ def _split(runs: int, threads: int, block: int) -> list[range]:
     return [range(k * runs // count, (k + 1) * runs // count) for k in range(count)]
 
 
-def _has_failed(futures: list[Future[None]]) -> bool:
-    return any(future.done() and future.exception() for future in futures)
+def _has_failed(future: Future[None]) -> bool:
+    return future.done() and future.exception() is not None
 
 
 def _raise_earliest(futures: list[Future[None]]) -> None:
-    """Earlier blocks get a moment in which to fail too, so that the message seldom depends on the threads."""
+    """Raise the error of the earliest block that failed, if any did.
+
+    Earlier blocks get a moment in which to fail too, so that the message seldom depends on the timing of the threads.
+    """
     for k, future in enumerate(futures):
-        if future.done() and future.exception():
+        if _has_failed(future):
             wait(futures[:k], GRACE_SECONDS)
-            for earlier in futures[: k + 1]:
-                if earlier.done():
-                    earlier.result()
+            next(filter(_has_failed, futures)).result()  # which raises that block's error
 
 
 def interruptibly(work: Callable[[], Answer], bar: tqdm | None) -> Answer:
-    """Do work that spends long inside one compiled call, such as a factorisation, where Ctrl-C is not heard.
+    """Do work that spends a long time in one compiled call, such as a factorisation, which would ignore Ctrl-C.
 
-    It runs in a thread. Ctrl-C returns at once, and is passed on to that thread, which ends as soon as its present call
-    does. Python waits for that before it exits, since it would crash if it freed the memory under a running call.
+    The work runs in another thread. On Ctrl-C this function raises at once, and passes the interrupt on to that thread,
+    which ends as soon as its present call does. Python waits for the thread before it exits, since freeing memory that
+    a running call uses would cause a crash.
     """
     pool = ThreadPoolExecutor(1)
     thread = pool.submit(threading.get_ident).result()
@@ -161,6 +161,6 @@ def side_by_side(first: Callable[[], Answer], second: Callable[[], Answer]) -> l
     return [first(), other.result()]
 
 
-@cache  # by the process, because a forked copy has none of its threads
+@cache  # a pool for each process, because a forked process inherits none of its parent's threads
 def _helper(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix="momentlab")

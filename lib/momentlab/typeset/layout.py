@@ -15,7 +15,10 @@ SCRIPT_SCALE = 0.75  # the size of an index or an exponent
 
 @lru_cache(maxsize=4096)
 def width(latex: str) -> int:
-    """An estimate. Each group in braces, from the innermost out, is replaced by as many letters as its widest line."""
+    """An estimate of the printed width, in letters.
+
+    Each group in braces, from the innermost out, is replaced by as many letters as its widest line has.
+    """
     text = latex.replace(r"\begin{gathered}", "{").replace(r"\end{gathered}", "}")
     text = re.sub(r"\}\^?\{|\\cr", "\n", text)  # what is stacked: a fraction, an index under an exponent, lines
     text = re.sub(r"\\(left|right|frac|mathrm|operatorname|text|displaystyle)\b", "", text)

@@ -6,14 +6,16 @@ in italics, as if it were a product of letters. Here a name is only ever a lette
 
 import re
 
-_SPELLED = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi "
-_SPELLED += "psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+_SPELLED = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi "
+    "psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+)
 GREEK = dict(zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ", _SPELLED.split()))
 
 
 def name(text: str) -> str:
     r"""`beta` is \beta, `R0` is R_{0}, `k_on` is k_{\mathrm{on}}, and `Prey` is \mathrm{Prey}."""
-    if moment := re.fullmatch(r"([κμ])_\{(\D[^{}\\]*)\}", text):  # one that names its species, as κ_{S,I} does
+    if moment := re.fullmatch(r"([κμ])_\{(\D[^{}\\]*)\}", text):  # a moment that names its species, as κ_{S,I} does
         return f"{_part(moment[1])}_{{{','.join(map(name, moment[2].split(',')))}}}"
     if "{" in text or "\\" in text:  # LaTeX already, as the symbols of moments are
         return re.sub("|".join(GREEK), lambda letter: rf"\{GREEK[letter[0]]} ", text).replace(" _", "_")

@@ -1,7 +1,7 @@
 """One formula in LaTeX: SymPy's printer, with a textbook's order of terms and factors."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import sympy as sp
@@ -10,7 +10,7 @@ from sympy.printing.latex import LatexPrinter
 
 from . import layout, names
 
-SHOWN_DIGITS = 8  # of a decimal in a formula; a series may carry 30
+SHOWN_DIGITS = 8  # the digits shown of a decimal in a formula, though a series may carry 30
 
 
 def latex(
@@ -44,11 +44,13 @@ def in_order(total: sp.Expr) -> list[sp.Expr]:
         terms.sort(key=lambda term: bool(sp.denom(term).free_symbols))
     if is_negative(terms[0]) and not is_negative(terms[-1]):
         terms.reverse()
-    positive = [term for term in terms if not is_negative(term)]
-    if positive:
-        terms.remove(positive[0])
-        terms.insert(0, positive[0])
-    return terms
+    return positive_first(terms, is_negative)
+
+
+def positive_first(terms: list[Any], has_minus: Callable[[Any], bool]) -> list[Any]:
+    """The terms, with the first positive one moved to the front, so that the sum need not start with a minus."""
+    k = next((k for k, term in enumerate(terms) if not has_minus(term)), 0)
+    return terms[k : k + 1] + terms[:k] + terms[k + 1 :]
 
 
 def _without_leading_minus(formula: Any) -> Any:

@@ -7,11 +7,10 @@ from typing import Any
 import sympy as sp
 
 from . import layout
-from .printer import Printer, in_order, is_negative, latex
+from .printer import Printer, in_order, is_negative, latex, positive_first
 
-MAX_OPERATIONS_TO_FACTOR = (
-    300  # operations in a coefficient: past this, factoring is slow and the result no easier to read
-)
+# If a coefficient has more operations than this, factoring it is slow, and the result is no easier to read.
+MAX_OPERATIONS_TO_FACTOR = 300
 
 
 def terms(formula: Any, variables: Sequence[sp.Symbol] = (), size: sp.Symbol | None = None) -> list[str]:
@@ -47,7 +46,7 @@ def _factored(coefficient: sp.Expr) -> sp.Expr:
 
 
 def _by_powers(series: sp.Expr, size: sp.Symbol) -> list[tuple[sp.Expr, sp.Expr]]:
-    """Pairs of a coefficient and a power of the size. What is no power, such as a logarithm, comes last."""
+    """Pairs of a coefficient and a power of the size. Any other function, such as a logarithm, comes last."""
     coefficients: dict[sp.Expr, sp.Expr] = defaultdict(int)
     for term in sp.Add.make_args(series):
         constant, varying = term.as_independent(size, as_Add=False)
@@ -90,11 +89,7 @@ def _by_variables(total: sp.Expr, variables: Sequence[sp.Symbol]) -> list[tuple[
         return bool(sp.denom(coefficient).free_symbols), sp.count_ops(product), sp.default_sort_key(product)
 
     pairs = sorted((pair for pair in pairs if 0 not in pair), key=simplest_first)
-    positive = [pair for pair in pairs if not is_negative(pair[0])]
-    if positive:
-        pairs.remove(positive[0])
-        pairs.insert(0, positive[0])
-    return pairs
+    return positive_first(pairs, lambda pair: is_negative(pair[0]))
 
 
 def _number_and_rest(factored: sp.Expr) -> tuple[sp.Expr, sp.Expr]:

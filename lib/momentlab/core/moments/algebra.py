@@ -16,7 +16,7 @@ Index = tuple[int, ...]
 Moments = dict[Index, Any]
 Tidy = Callable[[Any], Any]  # applied to each value as it is made, so that formulas do not swell
 
-MAX_SUBSCRIPT_DIGITS = 6  # with more, nobody can count the zeros
+MAX_SUBSCRIPT_DIGITS = 6  # with more species than this, a subscript of digits is hard to read
 
 
 def graded(indices: Iterable[Index]) -> list[Index]:
@@ -25,7 +25,7 @@ def graded(indices: Iterable[Index]) -> list[Index]:
 
 
 def of_order(species: int, order: int) -> list[Index]:
-    """Every index of this order, in so many species."""
+    """Every index of this order, in this many species."""
     picks = itertools.combinations_with_replacement(range(species), order)
     return [tuple(pick.count(i) for i in range(species)) for pick in picks]
 
@@ -103,11 +103,11 @@ def _unchanged(value: Any) -> Any:
     return value
 
 
-def moments(cumulants: Mapping[Index, Any], tidy: Tidy = _unchanged) -> Moments:
-    """Raw moments from cumulants, by the recurrence of `_products`."""
+def moments(cumulants: Mapping[Index, Any], tidy: Tidy = _unchanged, lowest: int = 1) -> Moments:
+    """Raw moments from cumulants, by the recurrence of `_products`. Cumulants below the order `lowest` must be 0."""
     raw: Moments = {}
     for index, cumulant in cumulants.items():
-        products = (c * cumulants[a] * raw[b] for c, a, b in _products(index))
+        products = (c * cumulants[a] * raw[b] for c, a, b in _products(index, lowest))
         raw[index] = tidy(sum(products, cumulant))
     return raw
 
@@ -123,13 +123,8 @@ def cumulants(moments: Mapping[Index, Any], tidy: Tidy = _unchanged) -> Moments:
 
 def central(cumulants: Mapping[Index, Any], tidy: Tidy = _unchanged) -> Moments:
     """Central moments from cumulants: the raw moments of a distribution that is moved to the mean 0."""
-    found: Moments = {}
-    for index, cumulant in cumulants.items():
-        moment = cumulant if sum(index) > 1 else cumulant * 0
-        for c, a, b in _products(index, lowest=2):  # any term with a mean in it is 0
-            moment = moment + c * cumulants[a] * found[b]
-        found[index] = tidy(moment)
-    return found
+    zero_means = {index: mean * 0 for index, mean in means(cumulants).items()}  # zeros of the table's own type
+    return moments({**cumulants, **zero_means}, tidy, lowest=2)
 
 
 def shifted(moments: Mapping[Index, Any], by: Sequence[Any], mass: Any = 1) -> Moments:

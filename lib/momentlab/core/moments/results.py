@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -140,8 +139,7 @@ class Result:
         >>> round(coins.mean("H"), 6), round(coins.mean("H + 2*T"), 6)
         (5.0, 15.0)
         """
-        weights = weights_of(self.model, species)
-        return _combined([(weight, self.cumulant(**{name: 1})) for name, weight in weights.items()])
+        return self._cumulant_of_sum(species, 1)
 
     def variance(self, species: str) -> Any:
         """The variance of one species, or of a sum of species, with their covariances counted.
@@ -163,15 +161,7 @@ class Result:
         >>> round(coins.variance("H"), 6), round(coins.variance("H - T"), 6)
         (2.5, 10.0)
         """
-        weights = weights_of(self.model, species)
-        parts = []
-        for first, second in combinations_with_replacement(weights, 2):
-            weight = weights[first] * weights[second]
-            if first == second:
-                parts.append((weight, self.cumulant(**{first: 2})))
-            else:
-                parts.append((2 * weight, self.cumulant(**{first: 1, second: 1})))
-        return _combined(parts)
+        return self._cumulant_of_sum(species, 2)
 
     def to_pandas(self) -> "pd.DataFrame":
         """The means and variances as a table.
@@ -209,8 +199,8 @@ class Result:
         Parameters
         ----------
         species : str or list of str, optional
-            A name, a sum or a list of them; by default, all. One alone has the method's colour, and several have a
-            colour each.
+            A name, a sum or a list of them; by default, all. A single species is drawn in the method's colour, and
+            several are drawn in a colour each.
         ax : matplotlib.axes.Axes, optional
             Where to draw; by default, on new axes. It may also be given first, in place of `species`.
         band : bool
@@ -254,14 +244,24 @@ class Result:
         return ax
 
     def _cumulant(self, index: Index) -> Any:
-        """What a method's result must define, with `_heading` and `method`.
+        """The cumulant with this index. Each method's result must define it, as well as `_heading` and `method`.
 
-        If the result has an `order`, it knows no cumulant above that; if a `marginal`, it has a distribution.
+        A result with an attribute `order` knows no cumulant above that order. One with a method `marginal` has a
+        distribution to plot.
         """
         raise NotImplementedError
 
     def _moment(self, index: Index) -> Any:
         return algebra.moments({part: self._cumulant(part) for part in algebra.below(index)})[index]
+
+    def _cumulant_of_sum(self, species: str, order: int) -> Any:
+        """A cumulant of a sum of species, which is a weighted sum of their joint cumulants."""
+        weights = weights_of(self.model, species)
+        terms = algebra.multilinear([list(weights.values())], (order,))
+        parts = [(weight, self.cumulant(**dict(zip(weights, powers)))) for powers, weight in terms.items()]
+        if isinstance(parts[0][1], sp.Expr):
+            return sp.Add(*(weight * value for weight, value in parts))
+        return sum(float(weight) * value for weight, value in parts)
 
     def _heading(self) -> str:
         raise NotImplementedError
@@ -284,7 +284,7 @@ class Result:
         return names
 
     def _distribution_of(self, species: str) -> np.ndarray | None:
-        """None where only moments are known."""
+        """The marginal distribution of a species, or None where only moments are known."""
         if hasattr(self, "marginal") and species in self.model.species:
             with contextlib.suppress(TooLarge):
                 return self.marginal(species)
@@ -298,7 +298,7 @@ class Result:
         return mean, self._numbers(self.variance(species))
 
     def _numbers(self, value: Any) -> np.ndarray:
-        """A series is taken at the model's values."""
+        """A value as an array of floats. A series is evaluated at the model's parameters."""
         if isinstance(value, sp.Expr):
             value = self.model.bindings.apply(value)
             if missing := sorted(map(str, value.free_symbols)):
@@ -320,7 +320,7 @@ class Result:
         return columns
 
     def summary_rows(self) -> list[list[str]]:
-        """Internal: a heading, and the means and variances at a few times, as text for `text_table` or `html_table`."""
+        """Internal: a header, and the means and variances at a few times, as text for `text_table` or `html_table`."""
         return self._rows(self._answered())
 
     def _rows(self, species: list[str]) -> list[list[str]]:
@@ -336,21 +336,14 @@ class Result:
         return f"<p>{escape(self._heading())}</p>{html_table(self.summary_rows())}"
 
 
-def _combined(parts: list[tuple[sp.Expr, Any]]) -> Any:
-    """The sum of weights times values, which are all numbers, all arrays or all formulas."""
-    if isinstance(parts[0][1], sp.Expr):
-        return sp.Add(*(weight * value for weight, value in parts))
-    return sum(float(weight) * value for weight, value in parts)
-
-
 def text_table(rows: list[list[str]]) -> str:
-    """The first row is the heading."""
+    """The first row is the header."""
     widths = [max(len(name), 12) for name in rows[0]]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
 def html_table(rows: list[list[str]]) -> str:
-    """The first row is the heading."""
+    """The first row is the header."""
 
     def written(row: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"

@@ -1,7 +1,8 @@
-"""Taylor series of a rate, by arithmetic on truncated series: repeated differentiation swells."""
+"""Taylor series of a rate, by arithmetic on truncated series. Repeated differentiation would give huge formulas."""
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
 
 import sympy as sp
 
@@ -57,53 +58,42 @@ def require_smooth(expression: sp.Expr, variables: Sequence[sp.Symbol]) -> None:
 
 
 def taylor(expression: sp.Expr, centre: Mapping[sp.Symbol, sp.Expr], order: int) -> TaylorSeries:
-    """The series about `centre`, up to total degree `order`."""
+    """The series around `centre`, up to total degree `order`. It is built from the series of the subexpressions."""
     require_smooth(expression, list(centre))
-    series = _Expander(centre, order).expand(expression)
-    return {index: value for index, value in series.items() if sum(index) <= order}
+    zero = (0,) * len(centre)  # the index of the constant term
 
-
-class _Expander:
-    """Builds the series of an expression from those of its parts."""
-
-    def __init__(self, centre: Mapping[sp.Symbol, sp.Expr], order: int) -> None:
-        self.centre = centre
-        self.order = order
-        self.constant = (0,) * len(centre)
-
-    def expand(self, node: sp.Expr) -> TaylorSeries:
-        if not node.has(*self.centre):
-            return _collect([(self.constant, node)])
+    def expand(node: sp.Expr) -> TaylorSeries:
+        if not node.has(*centre):
+            return _collect([(zero, node)])
         if node.is_Symbol:
-            linear = tuple(int(variable == node) for variable in self.centre)
-            return _collect([(self.constant, self.centre[node]), (linear, sp.S.One)])
+            linear = tuple(int(variable == node) for variable in centre)
+            return _collect([(zero, centre[node]), (linear, sp.S.One)])
         if node.is_Add:
-            return _collect(term for part in node.args for term in self.expand(part).items())
+            return _collect(term for part in node.args for term in expand(part).items())
         if node.is_Mul:
-            product = {self.constant: sp.S.One}
-            for part in node.args:
-                product = self.multiply(product, self.expand(part))
-            return product
-        if node.is_Pow and node.exp.has(*self.centre):
-            return self.expand(sp.exp(node.exp * sp.log(node.base), evaluate=False))
-        return self.compose(node, self.expand(node.args[0]))
+            return reduce(multiply, map(expand, node.args))
+        if node.is_Pow and node.exp.has(*centre):
+            return expand(sp.exp(node.exp * sp.log(node.base), evaluate=False))
+        return compose(node, expand(node.args[0]))
 
-    def multiply(self, a: TaylorSeries, b: TaylorSeries) -> TaylorSeries:
+    def multiply(a: TaylorSeries, b: TaylorSeries) -> TaylorSeries:
         pairs = itertools.product(a.items(), b.items())
-        return _collect((plus(i, j), u * v) for (i, u), (j, v) in pairs if sum(i) + sum(j) <= self.order)
+        return _collect((plus(i, j), u * v) for (i, u), (j, v) in pairs if sum(i) + sum(j) <= order)
 
-    def compose(self, function: sp.Expr, argument: TaylorSeries) -> TaylorSeries:
+    def compose(function: sp.Expr, argument: TaylorSeries) -> TaylorSeries:
         """f(a + h) = sum of f_k(a) h^k, where a is the argument's constant term and h the rest of it."""
-        constant = argument.pop(self.constant, sp.S.Zero)
+        constant = argument.pop(zero, sp.S.Zero)
         terms = []
-        raised = {self.constant: sp.S.One}
-        for k in range(self.order + 1):
+        raised = {zero: sp.S.One}
+        for k in range(order + 1):
             coefficient = _coefficient(function, constant, k)
             terms += [(index, coefficient * value) for index, value in raised.items()]
             if function.is_Pow and function.exp == k:  # the series of a whole power ends here
                 break
-            raised = self.multiply(raised, argument)
+            raised = multiply(raised, argument)
         return _collect(terms)
+
+    return {index: value for index, value in expand(expression).items() if sum(index) <= order}
 
 
 def _collect(terms: Iterable[tuple[Index, sp.Expr]]) -> TaylorSeries:

@@ -18,7 +18,7 @@ from momentlab.errors import ImpossibleState, ModelError
 
 from . import codegen, schedule
 
-COUNT_MARGIN = 16  # added to the counts for which rates are bounded, so that one which starts at 0 has room to grow
+COUNT_MARGIN = 16  # added to the largest counts in `pieces`, so that a count which starts at 0 has room to grow
 
 
 class NumericModel:
@@ -45,7 +45,8 @@ class NumericModel:
     def pieces(self, end: float, counts: np.ndarray | float = 0.0) -> list[schedule.Piece]:
         """The time from 0 to `end`, cut wherever a solver must stop and start again.
 
-        The cuts hold well beyond `counts`. A solver that outgrows them, by `Piece.holds_for`, must ask again.
+        The cuts are valid for counts well above `counts`. If a solver's counts grow until `Piece.holds_for` is false,
+        it must ask for new pieces.
         """
         model = self.model
         formulas = [*self.code.constants, *(model.rates if self.varies_in_time else [])]
@@ -82,7 +83,9 @@ class NumericModel:
     def check(self, states: np.ndarray, time: float = 0.0, opening: str = "") -> None:
         """Refuse states with an impossible rate. The message starts with `opening`, or else ends with advice."""
         rates = self.rates(states, time)
-        for j, k in np.argwhere(self.invalid_rates(states, rates))[:1]:
+        is_invalid = self.invalid_rates(states, rates)
+        if is_invalid.any():
+            j, k = np.argwhere(is_invalid)[0]
             message = self._describe_fault(j, states[:, k], rates[j, k], time)
             if rates[j, k] < 0 and not opening:
                 message += " If the rate should stop at 0, write it as max(0, ...), or state a ceiling in limits."
@@ -161,8 +164,9 @@ def start_formulas(model: Model, initial: Values) -> list[sp.Expr]:
 
 
 def _require_values(model: Model) -> None:
-    missing = sorted(model.bindings.missing, key=lambda name: name not in ("t", "time"))  # the likelier cause first
-    for name in missing:
+    if model.bindings.missing:
+        # An undeclared clock is the likeliest cause, so it is named first.
+        name = min(model.bindings.missing, key=lambda name: name not in ("t", "time"))
         message = f"{name} has no value, and this method needs numbers. {model.hint_for(name)}"
         raise parsing.error_at_name(model.transitions, name, message)
     for rate in model.rates:

@@ -25,20 +25,22 @@ from momentlab.errors import AccuracyWarning, TooLarge
 from . import intervals
 from .intervals import Interval
 
-MAX_RELATIVE_CHANGE = 0.5  # of a part within a piece, against its largest size: a whole pulse needs several pieces
-# Of the time on the clock: a piece this short is a switch, and floats can place it little better.
+# Within one piece, a part may change by this fraction of its largest size, so that a whole pulse needs several pieces.
+MAX_RELATIVE_CHANGE = 0.5
+# A piece this short, relative to the time on the clock, counts as a switch: floats cannot locate one much better.
 MIN_RELATIVE_LENGTH = 1e-13
-# So far inside a piece, a comparison is surely on that piece's side of its switch.
+# This far inside a piece, a comparison is certain to be on that piece's side of its switch.
 SWITCH_MARGIN = 10 * MIN_RELATIVE_LENGTH
-OVERFLOW = 1e300  # a part beyond this is as good as infinite
-MIN_FRACTION_OF_SPAN = 1e-30  # of the whole span: a switch at 0 is closed in on no further
-MAX_BRANCHING_WORK = 20_000  # ranges of counts and their cuts, for one part: a few seconds. Most need a few hundred.
+OVERFLOW = 1e300  # a part larger than this is treated as infinite
+MIN_FRACTION_OF_SPAN = 1e-30  # bisection towards a switch at time 0 stops at this fraction of the whole span
+# The most ranges of counts and cuts to try for one part, which takes a few seconds. Most parts need a few hundred.
+MAX_BRANCHING_WORK = 20_000
 
-Bounds = Callable[[float, float], np.ndarray]  # of some parts over a span of time, shaped (parts, 2)
+Bounds = Callable[[float, float], np.ndarray]  # bounds on some parts over a span of time, shaped (parts, 2)
 
 
 class _Unbounded(Exception):
-    """Even at the one `moment`, the bounds on a part are wide."""
+    """The bounds on a part are wide even at a single `moment`, so bisecting the time cannot narrow them."""
 
     def __init__(self, moment: float) -> None:
         self.moment = moment
@@ -48,7 +50,7 @@ class _Unbounded(Exception):
 class Piece:
     """A span of time in which the rates vary mildly and with no jump, or, if it is `steady`, not at all.
 
-    Where that depends on the counts, it is proved up to those in `largest_counts`, which has one for each species.
+    Where this depends on the counts, it has been proved up to `largest_counts`, which has an entry for each species.
     """
 
     start: float
@@ -71,7 +73,7 @@ class Piece:
         return min(max(time, first), last)
 
     def holds_for(self, counts: np.ndarray) -> bool:
-        """`counts` has an entry, or a row, for each species."""
+        """Whether the piece is valid at these `counts`, which have an entry or a row for each species."""
         return all(most == math.inf or np.max(row) <= most for most, row in zip(self.largest_counts, counts))
 
 
@@ -138,7 +140,8 @@ def _cuts(bounds: Bounds, end: float) -> list[float]:
         rejected = [span for span, accepted in zip(spans, is_accepted) if not accepted and not is_sliver(*span)]
         if not rejected:
             break
-        start, stop = rejected[len(rejected) // 2]  # spans that bisection cannot help soon are most of these
+        # If bisection cannot help somewhere, most of the rejected spans are soon there, so we test the middle one.
+        start, stop = rejected[len(rejected) // 2]
         moment = start + (stop - start) / np.pi  # not a round number, at which a rate may well have a pole
         if not _varies_little(bounds(moment, moment), allowed * 3 / 4):  # which leaves a quarter for the change in time
             raise _Unbounded(moment)
@@ -210,7 +213,7 @@ def _varies_little(bounds: np.ndarray, allowed: np.ndarray) -> np.ndarray:
 
 
 def _parts_in_time(formulas: Sequence[sp.Expr], clock: sp.Symbol | None) -> list[sp.Expr]:
-    """The formulas that hold the clock, and each function inside them: a small pulse may ride on a large rate."""
+    """The formulas that hold the clock, and each function inside them: a small pulse may be part of a large rate."""
     found = dict.fromkeys(formula for formula in formulas if clock is not None and formula.has(clock))
     for formula in list(found):
         for part in sp.preorder_traversal(formula):

@@ -81,7 +81,7 @@ def starting(numeric: NumericModel, initial: Initial) -> ProbabilityVector:
 
 
 def check_species(species: Sequence[str], earlier: Model) -> None:
-    """A model may add species, which start at 0, or drop some. If it does both, one has probably changed its name."""
+    """A model may add species, which start at 0, or drop some. If it does both, a species was probably renamed."""
     added = [name for name in species if name not in earlier.species]
     dropped = [name for name in earlier.species if name not in species]
     if not added or not dropped:

@@ -71,7 +71,7 @@ def _spanned_by(steps: tuple[tuple[int, ...], ...]) -> tuple[np.ndarray, list[in
 
 
 def largest_counts(model: Model, start: np.ndarray, lowest: np.ndarray | int = 0) -> np.ndarray:
-    """The most that each species can reach, perhaps infinite, by any jumps that leave no count below `lowest`.
+    """The largest count of each species, perhaps infinite, that can be reached by jumps that leave none below `lowest`.
 
     It is the linear programme that maximises each entry of start + S^T n, over numbers of jumps n >= 0, where S is the
     stoichiometry matrix. That ignores the rates, so it is only an upper bound.
@@ -88,13 +88,13 @@ def largest_by_jumps(jumps: tuple[tuple[int, ...], ...], start: tuple[int, ...])
     for i, gains in enumerate(changes):
         best = linprog(-gains, A_ub=-changes, b_ub=start)
         if best.success:
-            rounding = 1e-6 * (1 + sum(start))  # well above the solver's own
+            rounding = 1e-6 * (1 + sum(start))  # well above the solver's own error
             largest[i] = np.floor(start[i] - best.fun + rounding)
     return largest
 
 
 def reviving_transition(model: Model, group: Sequence[int], absent: Sequence[int] = ()) -> str | None:
-    """A transition that can add to this group of species while it is gone, with those `absent`, if there is one."""
+    """A transition that can add to a `group` of species when they and those `absent` are all 0, or else None."""
     gone = {model.symbols[i]: sp.S.Zero for i in [*group, *absent]}
     for text, jump, rate in zip(model.transitions, model.jumps, numeric_form(model).formulas):
         if any(jump[i] > 0 for i in group):
@@ -124,7 +124,7 @@ class Survival:
                 raise ModelError(f"The start has {name} = 0, so there is no survival to condition on.")
 
     def holds(self, states: np.ndarray) -> np.ndarray:
-        """For states shaped (species, ...), which are alive."""
+        """Which of these states, shaped (species, ...), are not extinct."""
         alive = np.ones(states.shape[1:], dtype=bool)
         for group in self.groups:
             alive &= states[group].any(axis=0)

@@ -1,8 +1,8 @@
 """The model as the user writes it. Nothing here is a float.
 
 model         `Model`: species, jumps (the stoichiometry) and rates (the propensities)
-transitions   the text of one transition
-parsing       the text of a formula, in which `conditions` makes a comparison count as 1 or 0
+parsing       reads the text of a transition or a formula
+conditions    comparisons such as (t > 2), which count as 1 or 0
 bindings      what each parameter stands for
 inputs        the other arguments that users give: numbers, counts and times
 """

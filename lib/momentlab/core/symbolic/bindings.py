@@ -12,10 +12,11 @@ from . import parsing
 
 
 class Bindings:
-    """What the parameters in these `expressions` stand for. The symbols in `variables` are no parameters.
+    """What the parameters in these `expressions` stand for. The symbols in `variables` are not parameters.
 
     `formulas` maps a symbol to its formula, written out until it holds no other formula's name. `names`
-    lists the parameters that are left in the `expressions` then, and `values` maps symbols to exact numbers.
+    lists the parameters that remain in the `expressions` once the formulas are substituted, and `values` maps symbols
+    to exact numbers.
     """
 
     def __init__(
@@ -36,7 +37,7 @@ class Bindings:
         return parsing.substitute(expression, self.formulas) if self.formulas else expression
 
     def apply(self, expression: sp.Expr, keep: Sequence[sp.Symbol] = ()) -> sp.Expr:
-        """An expression with the formulas and the values put in, but for the values of the symbols in `keep`."""
+        """An expression with the formulas and the values substituted, except the values of the symbols in `keep`."""
         values = {symbol: value for symbol, value in self.values.items() if symbol not in keep}
         try:
             return parsing.substitute(self.expand(expression), values)

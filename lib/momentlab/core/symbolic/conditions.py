@@ -5,6 +5,16 @@ from typing import Any
 
 import sympy as sp
 
+OPERATORS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+LATEX_SIGNS = {"<": r"\lt", "<=": r"\le", ">": r"\gt", ">=": r"\ge", "==": "=", "!=": r"\ne"}
+
 
 class Indicator(sp.Function):
     """`Less(a, b)` is 1 if a < b, and otherwise 0. It prints in brackets, as it is typed."""
@@ -13,8 +23,11 @@ class Indicator(sp.Function):
     is_real = True
     is_nonnegative = True
     sign: str
-    latex_sign: str
-    test: Any  # the comparison, for two numbers
+
+    @classmethod
+    def test(cls, left: Any, right: Any) -> bool:
+        """Whether the comparison holds for two numbers."""
+        return bool(OPERATORS[cls.sign](left, right))
 
     @classmethod
     def eval(cls, left: sp.Expr, right: sp.Expr) -> sp.Expr | None:
@@ -29,43 +42,31 @@ class Indicator(sp.Function):
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
         left, right = map(printer.doprint, self.args)
-        return rf"\left[{left} {self.latex_sign} {right}\right]"  # any power of 0 or 1 is itself
+        return rf"\left[{left} {LATEX_SIGNS[self.sign]} {right}\right]"  # any power of 0 or 1 is itself
 
 
 class Less(Indicator):
     sign = "<"
-    latex_sign = r"\lt"
-    test = operator.lt
 
 
 class AtMost(Indicator):
     sign = "<="
-    latex_sign = r"\le"
-    test = operator.le
 
 
 class Greater(Indicator):
     sign = ">"
-    latex_sign = r"\gt"
-    test = operator.gt
 
 
 class AtLeast(Indicator):
     sign = ">="
-    latex_sign = r"\ge"
-    test = operator.ge
 
 
 class Equal(Indicator):
     sign = "=="
-    latex_sign = "="
-    test = operator.eq
 
 
 class Unequal(Indicator):
     sign = "!="
-    latex_sign = r"\ne"
-    test = operator.ne
 
 
 COMPARISONS = {kind.sign: kind for kind in (Less, AtMost, Greater, AtLeast, Equal, Unequal)}

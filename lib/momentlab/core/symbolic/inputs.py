@@ -57,7 +57,7 @@ def named(values: Values | None, what: str) -> dict[str, Any]:
 
 
 def nearest_whole(value: sp.Expr) -> int | None:
-    """The whole number that `value` is but for rounding, if there is one."""
+    """The whole number that equals `value` to within rounding error, or None if there is none."""
     if value.is_Integer:
         return int(value)
     nearest = round(Fraction(value.p, value.q)) if value.is_Rational else round(float(value))
@@ -74,10 +74,11 @@ def whole(value: Any, name: str, least: int = 0, most: int = limits.COUNT) -> in
     return count
 
 
-def real(value: Any, name: str, above: float = 0.0) -> float:
+def real(value: Any, name: str) -> float:
+    """A number above 0, as a float."""
     number = float(exact(value, name))
-    if not number > above:
-        raise ModelError(f"{name} must be above {above:g}, not {value}.")
+    if not number > 0:
+        raise ModelError(f"{name} must be above 0, not {value}.")
     return number
 
 

@@ -18,7 +18,7 @@ from . import inputs, parsing
 from .bindings import Bindings
 from .conditions import Indicator
 from .inputs import Values
-from .transitions import Transition, read
+from .parsing import Transition
 
 PI = sp.Symbol("pi")
 VALUES_TO_A_LINE = 4  # in the display, so that it fits a page
@@ -40,8 +40,8 @@ class Model:
     limits : mapping, optional
         ``{"I": "N"}`` forbids any jump that would take I above N.
     time : str, optional
-        The name that the rates use for the clock, such as ``"t"``. It also makes ``pi`` the number. Without it, ``t``
-        and ``pi`` are plain names.
+        The name that the rates use for the clock, such as ``"t"``. Giving it also makes ``pi`` mean π. Without it,
+        ``t`` and ``pi`` are plain names.
 
     Attributes
     ----------
@@ -52,7 +52,7 @@ class Model:
     transitions : tuple of str
         The text of each transition.
     rates : tuple of SymPy expressions
-        The propensity of each transition: the probability that it happens in a short time, over that time.
+        The propensity of each transition: its probability in a short time, divided by that time.
     jumps : tuple of tuples
         For each transition, the change in each species. This is the stoichiometry matrix, with a row for each reaction.
     parameters, limits : dict
@@ -64,7 +64,7 @@ class Model:
     -----
     Sides
         Species are joined by ``+``, each with an optional stoichiometric coefficient: ``2 X``, ``2X`` or ``2*X``.
-        Nothing is ``0``, ``∅`` or an empty side.
+        A side with no species is written as ``0`` or ``∅``, or is left empty.
     Arrow
         It is ``->`` or ``→``. ``A + B <-> C @ k1 * A * B, k2 * C`` is two transitions, with the forward rate first.
     Rate
@@ -72,14 +72,14 @@ class Model:
         ``A -> B @ 0.3``, which does not vanish with A. It may use ``+ - * /``, ``^`` or ``**``, brackets, ``exp``,
         ``log``, ``sqrt``, ``sin``, ``cos``, ``min`` and ``max``. It is parsed, and never run.
     Comparisons
-        In brackets, they count as 1 or 0: ``(t >= 3)``, ``(2 <= t < 4)``, ``(X > 5 and Y == 0)``. One may hold the time
-        or counts, but not both. A false one switches off the factors beside it even where they have no value, as in
-        ``(t > 2) * sqrt(t - 2)``.
+        In brackets, they count as 1 or 0: ``(t >= 3)``, ``(2 <= t < 4)``, ``(X > 5 and Y == 0)``. A comparison may
+        involve the time or counts, but not both. When it is false, its product with other factors is 0 even where they
+        are undefined, as in ``(t > 2) * sqrt(t - 2)``.
     At a count of 0
         0/0 and 0·log 0 count as 0. Any other undefined rate, such as ``X^-4 / (1 + X^-4)``, takes its limit.
     Names
-        Those on a side are species, and all others are parameters. None is reserved: ``S``, ``I``, ``E``, ``gamma``,
-        ``lambda`` and ``α`` are plain names.
+        The names on either side of an arrow are species, and all others are parameters. No name is reserved: ``S``,
+        ``I``, ``E``, ``gamma``, ``lambda`` and ``α`` are plain names.
 
     Examples
     --------
@@ -178,12 +178,12 @@ class Model:
         formula = self.bindings.expand(inputs.formula(value, what))
         if formula.has(*self.symbols):
             raise ModelError(f"{what} may hold parameters, but no species: {formula}.")
-        if self.clock is not None and formula.has(self.clock):
+        if self.clock in formula.free_symbols:
             raise ModelError(f"{what} cannot depend on the time: {formula}.")
         return formula
 
     def restricted_to(self, names: Sequence[str]) -> "Model":
-        """Internal: the model of these species alone. They must depend on no other, and some must change."""
+        """Internal: the model of these species alone. They must depend on no others, and at least one must change."""
         others = [symbol for symbol in self.symbols if symbol.name not in names]
         if not others:
             return self
@@ -209,7 +209,7 @@ class Model:
 
     def _variant(self, steps: list[Any], parameters: Values) -> "Model":
         limits = {name: limit for name, limit in self._given_limits.items() if name in _species_in(steps)}
-        with warnings.catch_warnings(action="ignore"):  # they were given when this model was made
+        with warnings.catch_warnings(action="ignore"):  # any warnings were issued when this model was made
             return Model(steps, parameters, limits, self.time)
 
     def _bind(self) -> Bindings:
@@ -277,14 +277,12 @@ class Model:
 
     def _check_switches(self) -> None:
         """The methods stop at each switch, so its time must be known in advance."""
-        if self.clock is None:
-            return
         for comparison in sp.Tuple(*self.rates).atoms(Indicator):
-            if comparison.has(self.clock) and comparison.has(*self.symbols):
+            if self.clock in comparison.free_symbols and comparison.has(*self.symbols):
                 raise ModelError(f"A comparison may hold the time or counts, but not both, as {comparison} does.")
 
     def _warn_of_misspelt_species(self) -> None:
-        """A misspelt name is a new species in no rate. So is a counter of events, so the signs must be strong."""
+        """A misspelt name makes a new species that is in no rate. So does a counter, so we need strong evidence."""
         in_rates = {symbol.name for symbol in sp.Tuple(*self.rates).free_symbols}
         used = {name for step in self._reactions for name in step.reactants}
         made = {name for step in self._reactions for name in step.products}
@@ -334,7 +332,11 @@ class Model:
                 )
 
     def _vanishes_with(self, rate: sp.Expr, symbol: sp.Symbol, count: int) -> bool:
-        """Whether a rate is 0 at this count of a species. For a count of 0, any floor will do, as in d * (X - 1)."""
+        """Whether a rate is 0 at this count of a species, or at least cannot be shown not to be.
+
+        For a count of 0, it is enough that the rate vanishes at a count that it mentions. For example, d * (X - 1)
+        vanishes at X = 1, so X never falls to 0.
+        """
         if symbol - count in sp.Mul.make_args(rate):
             return True
         positive = {other: sp.Dummy(positive=True) for other in rate.free_symbols}
@@ -344,7 +346,7 @@ class Model:
                 there = rate.xreplace(positive | self.bindings.values | {symbol: sp.S(floor)})
             except (ValueError, TypeError):  # min or max of an undefined value
                 return True
-            needs_numbers = there.has(sp.nan, sp.zoo) or (count and there.has(Indicator))  # to be judged
+            needs_numbers = there.has(sp.nan, sp.zoo) or (count and there.has(Indicator))
             if there == 0 or needs_numbers:
                 return True
         return False
@@ -390,7 +392,7 @@ def _read_all(transitions: Iterable[str]) -> list[Transition]:
         raise ModelError("transitions must be a list of texts such as 'X -> 2 X @ b * X'.")
     steps: list[Transition] = []
     for text in texts:
-        steps += [text] if isinstance(text, Transition) else read(text)
+        steps += [text] if isinstance(text, Transition) else parsing.read_transition(text)
         if len(steps) > most.TRANSITIONS:
             raise ModelError(f"A model may have at most {most.TRANSITIONS} transitions.")
     for step in steps:

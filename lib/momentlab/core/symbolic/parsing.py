@@ -1,4 +1,8 @@
-"""Text to SymPy, by a parser that knows arithmetic and nothing else. No text is ever run as code."""
+"""Parses the text that users write: a formula, or a transition such as 'S + I -> 2 I @ beta * S * I'.
+
+`expression` turns a formula into SymPy, and `read_transition` splits a transition at its arrow and at its '@'. Both use
+`Parser`, which knows arithmetic and nothing else. No text is ever run as code.
+"""
 
 import re
 import unicodedata
@@ -28,15 +32,18 @@ FUNCTIONS = {
     "min": sp.Min,
     "max": sp.Max,
 }
+TWO_WAY = re.compile("<-+>|<=>|↔|⇌|⇄|⟷")
+ONE_WAY = re.compile("-+>|→|⟶|=>|➔|\uf0e0")  # the last two are what word processors make of -->
+EMPTY_SIDES = ("", "0", "∅", "Ø", "ø")
 
-# What word processors and PDF files put in place of a hyphen, and marks that take no room.
+# What word processors and PDF files put in place of a hyphen, and zero-width characters.
 PASTED_CHARACTERS = str.maketrans(
     dict.fromkeys("‐‑‒–—―−﹣－", "-") | dict.fromkeys("\u200b\u200c\u200d\u2060\ufeff", " ")
 )
 
 LARGEST_ROOT = 1000  # SymPy factors a number to take an exact root of it, so higher roots are taken in floats
 LARGEST_EXP = 1e5  # the argument of exp, beyond which a tower of them has too many digits to evaluate
-LARGEST_DECIMAL_EXPONENT = 300  # what a float can hold
+LARGEST_DECIMAL_EXPONENT = 300  # about the largest that a float can hold
 
 
 def plain(name: object) -> str:
@@ -64,7 +71,7 @@ def error_at_name(transitions: Iterable[str], name: str, message: str) -> ModelE
 
 
 def build(function: type, *arguments: sp.Expr) -> sp.Expr:
-    """`function(*arguments)`, unless SymPy would take unbounded time over the numbers in it."""
+    """`function(*arguments)`. Raises an error if that has no real value, or has numbers too large for SymPy."""
     if function is sp.Pow and arguments[1].is_number:
         base, exponent = arguments
         if not exponent.is_finite or abs(exponent) > limits.EXPONENT:
@@ -91,7 +98,7 @@ def substitute(expression: sp.Expr, values: Mapping[sp.Symbol, sp.Expr]) -> sp.E
         return sp.S.Zero  # a false comparison switches off the factors beside it, even if they have no value
     parts = [substitute(part, values) for part in expression.args]
     if isinstance(expression, sp.Min | sp.Max) and not all(part.is_number for part in parts):
-        return expression.func(*parts, evaluate=False)  # SymPy would spend milliseconds on trying to order them
+        return expression.func(*parts, evaluate=False)  # SymPy would spend milliseconds on comparing the arguments
     return build(expression.func, *parts)
 
 
@@ -132,8 +139,6 @@ class Parser:
         raise error_at(self.text, (token or self.next).position, message)
 
     def finish(self) -> None:
-        if self.next.text == "=":
-            self.fail("To test for equality, write ==.")
         if self.next.kind != "end":
             self.fail("Expected an operator (+ - * / ^) here.")
 
@@ -170,6 +175,8 @@ class Parser:
         while sign := self.take("+", "-"):
             term = self.product()
             terms.append(term if sign.text == "+" else -term)
+        if self.next.text == "=":
+            self.fail("To test for equality, write ==.")
         return sp.Add(*terms)
 
     def product(self) -> sp.Expr:
@@ -237,8 +244,6 @@ class Parser:
     def close(self, opening: Token) -> None:
         if self.next.kind == "end":
             self.fail("This bracket is never closed.", opening)
-        if self.next.text == "=":
-            self.fail("To test for equality, write ==.")
         if not self.take(")"):
             self.fail("Expected an operator or ')' here.")
 
@@ -249,3 +254,79 @@ def expression(text: str) -> sp.Expr:
     value = parser.disjunction()
     parser.finish()
     return value
+
+
+@dataclass(frozen=True)
+class Transition:
+    """One direction of a reaction.
+
+    `reactants` and `products` have the stoichiometric coefficient of each species, and `rate` is the propensity.
+    """
+
+    text: str
+    reactants: dict[str, int]
+    products: dict[str, int]
+    rate: sp.Expr
+
+    def change(self, species: str) -> int:
+        """The net stoichiometry of a species: by how much the jump changes its count."""
+        return self.products.get(species, 0) - self.reactants.get(species, 0)
+
+
+def read_transition(text: str) -> list[Transition]:
+    """The transition in a text, or the two of a reversible step."""
+    head, at, _ = text.translate(PASTED_CHARACTERS).partition("@")
+    two_way = TWO_WAY.search(head)
+    arrow = two_way or ONE_WAY.search(head)
+    if not arrow:
+        raise error_at(text, 0, "A transition needs an arrow, as in 'X -> 2 X @ b * X'.")
+    if not at:
+        raise error_at(text, len(text), "A transition needs '@' and then its rate, as in 'X -> 0 @ d * X'.")
+    left = _side(text, 0, arrow.start())
+    right = _side(text, arrow.end(), len(head))
+    parser = Parser(text, len(head) + 1)
+    forward = _rate(parser)
+    if not two_way:
+        parser.finish()
+        return [Transition(text, left, right, forward)]
+
+    comma = parser.take(",")
+    if not comma:
+        parser.finish()
+        raise error_at(text, arrow.start(), "A reversible step needs two rates, as in 'A <-> B @ k1 * A, k2 * B'.")
+    backward = _rate(parser)
+    parser.finish()
+    left_text = head[: arrow.start()].strip()
+    right_text = head[arrow.end() :].strip()
+    forward_text = text[len(head) + 1 : comma.position].strip()
+    backward_text = text[comma.position + 1 :].strip()
+    if re.fullmatch(r"(.*[^\w.])?[0-9]+,[0-9].*", text[len(head) + 1 :]) and text[comma.position + 1].isdigit():
+        raise error_at(text, comma.position, "This comma may be a decimal mark. If it parts the rates, add a space.")
+    return [
+        Transition(f"{left_text} -> {right_text} @ {forward_text}", left, right, forward),
+        Transition(f"{right_text} -> {left_text} @ {backward_text}", right, left, backward),
+    ]
+
+
+def _rate(parser: Parser) -> sp.Expr:
+    rate = parser.sum()
+    if parser.next.text in COMPARISONS:  # 2 * t > 3 would be 1 or 0, which is seldom what is meant
+        parser.fail("In a rate, put a comparison in brackets, as in 'k * X * (t > 3)'.")
+    return rate
+
+
+def _side(text: str, start: int, end: int) -> dict[str, int]:
+    """The stoichiometric coefficients of the species in text[start:end]."""
+    counts: dict[str, int] = {}
+    side = text.translate(PASTED_CHARACTERS)[start:end]
+    if side.strip() in EMPTY_SIDES:
+        return counts
+    for term in side.split("+"):
+        match = re.fullmatch(rf"\s*(?:([0-9]{{1,9}})\s*\*?\s*)?({NAME})\s*", term)
+        if not match:
+            place = start + len(term) - len(term.lstrip())
+            raise error_at(text, place, "Expected a species here, as in 'X' or '2 X', or 0 for nothing.")
+        name = plain(match[2])
+        counts[name] = counts.get(name, 0) + int(match[1] or 1)
+        start += len(term) + 1
+    return counts
