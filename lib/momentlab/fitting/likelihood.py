@@ -43,8 +43,8 @@ def log_likelihood(
 ) -> float:
     """The logarithm of the exact probability of a series of counts, given its first row.
 
-    It sums over the counts that were not seen. Those that were seen are taken to have no error of measurement, so a
-    step that the model cannot make is an error that names its row.
+    The likelihood sums over the counts that were not observed. The observed counts are assumed to have no measurement
+    error, so a step that the model cannot make raises an error that names its row.
 
     Parameters
     ----------
@@ -52,14 +52,14 @@ def log_likelihood(
         With a value for every parameter. Its rates may change with time.
     data : mapping of lists, DataFrame or path
         A table, or a CSV file, with a column of times and one for each species that was counted. An empty cell, NA or
-        NaN was not seen. The times may be uneven, and in any order. Dates and durations count in days, from
-        the earliest row.
+        NaN means that the count was not observed. The times may be uneven, and in any order. Dates and durations are
+        measured in days from the earliest row.
     initial : dict, optional
-        The counts at the first row that it does not give. Any left out are then 0.
+        The starting counts that the first row lacks. If this is given, a species that is in neither starts at 0.
     time : str, optional
-        The heading of the times, if it is not plain which that is.
+        The header of the column of times, if that is not obvious.
     series : str, optional
-        The heading that tells independent series apart. Their log-likelihoods add.
+        The header of a column that tells independent series apart. Their log-likelihoods add.
 
     Returns
     -------
@@ -88,15 +88,15 @@ def log_likelihood(
 
 def observed_form(model: Model, observed: Observations) -> NumericModel:
     """The numeric form of the part of a model that bears on the data."""
-    numeric_form(model)  # which refuses a parameter with no value, pointing at the model as it was written
+    numeric_form(model)  # if a parameter has no value, the error should quote the whole model as it was written
     return numeric_form(model.restricted_to(observed.species))
 
 
 def evaluate(model: Model, observed: Observations, checks_truncation: bool = True) -> LogProbability:
     """The likelihood of the observations.
 
-    Unless it `checks_truncation`, the sum over hidden counts is not confirmed on a larger set of states. That takes
-    under half the time, which suits a search.
+    With `checks_truncation`, the sum over hidden counts is confirmed on a larger set of states. Skipping that check
+    saves over half the time, which suits a search.
     """
     numeric = observed_form(model, observed)
     _check_rows(numeric, observed)
@@ -161,7 +161,9 @@ def warn_of_impossible_rates(likelihood: LogProbability) -> None:
 def _check_rows(numeric: NumericModel, observed: Observations) -> None:
     if numeric.varies_in_time and observed.times.min() < 0:
         raise NoSuchStep("The model's clock starts at 0, so the data cannot have a negative time.")
-    for k in np.flatnonzero(~numeric.allows(observed.counts.clip(0)))[:1]:
+    is_above_limits = ~numeric.allows(observed.counts.clip(0))
+    if is_above_limits.any():
+        k = is_above_limits.argmax()
         raise ModelError(f"In {observed.places[k]}, {_describe(observed, k)} is above the model's limits.")
     for k in np.flatnonzero(rates_in_rows(numeric, observed)[1]):
         numeric.check(

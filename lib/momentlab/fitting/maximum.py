@@ -24,8 +24,10 @@ from .observations import Observations
 from .search import STEP, Coordinates, Cost, derivatives, minimise, nelder_mead
 from .standard_errors import GAIN_TOLERANCE, LOG_100, StoppedShort, standard_errors
 
-MAX_RESCALINGS = 4  # of the coordinates. Each makes them up to about 100 times finer.
-MAX_RESTARTS = 3  # of the search, by the simplex method
+# Above this curvature, STEP is over a twentieth of a standard error, which is too coarse, so we rescale.
+SHARP_CURVATURE = (0.05 / STEP) ** 2
+MAX_RESCALINGS = 4  # each rescaling makes the coordinates up to about 100 times finer
+MAX_RESTARTS = 3  # the most times that the search is restarted by the simplex method
 
 
 def fit(
@@ -41,24 +43,24 @@ def fit(
 
     If a parameter ends on a boundary, or the data cannot tell it from another, there is an `AccuracyWarning`, and its
     standard error is NaN. If the log-likelihood is far from quadratic, as at a kink, the warning gives the 95% interval
-    of the profile likelihood, and the standard error is that interval's width over 3.92. The search is local, so if
-    the likelihood may have several maxima, try several starts.
+    of the profile likelihood, and the standard error is that interval's width divided by 3.92. The search is local,
+    so if the likelihood may have several maxima, try several starts.
 
     Parameters
     ----------
     model : Model
         The search starts from its values. A parameter that starts above 0 stays above 0.
     data : mapping of lists, DataFrame or path
-        As for `log_likelihood`: a column of times, and one for each species that was counted, with no error of
-        measurement. An empty cell, NA or NaN was not seen.
+        As for `log_likelihood`: a column of times, and one for each species that was counted, with no measurement
+        error. An empty cell, NA or NaN means that the count was not observed.
     parameters : str or list of str
         The names of the parameters to fit. The others keep their values.
     initial : dict, optional
-        The counts at the first row that it does not give. Any left out are then 0.
+        The starting counts that the first row lacks. If this is given, a species that is in neither starts at 0.
     time : str, optional
-        The heading of the times, if it is not plain which that is. Dates and durations count in days.
+        The header of the column of times, if that is not obvious. Dates and durations are measured in days.
     series : str, optional
-        The heading that tells independent series apart.
+        The header of a column that tells independent series apart.
 
     Returns
     -------
@@ -109,7 +111,8 @@ def fit(
         best = minimise(cost, _first_guess(coordinates, observed, cost))
         for attempt in range(MAX_RESCALINGS):  # only now is it known on what scale each parameter matters
             curvature = np.diag(derivatives(cost, best)[1])
-            which = coordinates.needs_rescaling(curvature) | (~coordinates.is_logged & (attempt == 0))
+            is_sharp = np.isfinite(curvature) & (curvature > SHARP_CURVATURE)
+            which = is_sharp | (~coordinates.is_logged & (attempt == 0))
             if not which.any():
                 break
             best = coordinates.rescale(best, curvature, which)
@@ -153,15 +156,15 @@ class Fit:
     standard_errors : dict
         By name, from the curvature of the log-likelihood at its maximum.
     log_likelihood : float
-        Its value there.
+        The log-likelihood at the maximum.
     model : Model
         The model at the fitted values.
     data : dict
         The rows as they were read and sorted, with an array for each column. A count that was not seen is NaN.
     time_column : str
-        The heading that was taken for the time.
+        The header of the column that was used as the time.
     time_unit : str or None
-        The unit of time, and so of the rates, if the heading or the dates tell it.
+        The unit of time, and so of the rates, if the header or the dates tell it.
     remarks : list of str
         The text of any warning about a boundary, a kink, or parameters that cannot be told apart.
 
@@ -221,9 +224,8 @@ def _first_guess(coordinates: Coordinates, observed: Observations, cost: Cost) -
         )
         # A parameter that the rough fit sent to an extreme starts from where it was.
         clipped = np.where(abs(rough - coordinates.start) > 6 * LOG_100, coordinates.start, rough)
-        far_worse = _gaussian_cost(coordinates, observed, clipped) + max(
-            10, len(observed.times)
-        )  # it errs a little in each row
+        # The approximation is a little wrong in each row, so the margin grows with the number of rows.
+        far_worse = _gaussian_cost(coordinates, observed, clipped) + max(10, len(observed.times))
         if math.isfinite(cost(clipped)) and _gaussian_cost(coordinates, observed, coordinates.start) > far_worse:
             return clipped
         guesses.append(clipped)
@@ -264,7 +266,7 @@ def _gaussian_cost(coordinates: Coordinates, observed: Observations, point: np.n
     with np.errstate(all="ignore"):
         expected_events = (rates[:, steps] + rates[:, steps - 1]) / 2 * np.diff(observed.times)[steps - 1]
         residuals = np.diff(observed.counts).T[steps - 1] - expected_events.T @ jumps
-        rounding = np.eye(jumps.shape[1]) / 12  # of a count to a whole number, which keeps the matrix regular
+        rounding = np.eye(jumps.shape[1]) / 12  # the variance of rounding a count, which prevents singularity
         covariances = np.einsum("jk,ja,jb->kab", expected_events, jumps, jumps) + rounding
         if not abs(covariances).max() < 1e12:
             return 1e12 + float(np.log1p(expected_events).sum())

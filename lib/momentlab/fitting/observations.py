@@ -60,7 +60,7 @@ class Observations:
         return found
 
     def columns(self) -> dict[str, np.ndarray]:
-        """As data that can be read again. A hidden count is NaN."""
+        """The observations as a mapping of columns, which `fit` could read again. A hidden count is NaN."""
         counts = [np.where(row == HIDDEN, np.nan, row) if HIDDEN in row else row for row in self.counts]
         return {**self.labels, "time": self.times, **dict(zip(self.species, counts))}
 
@@ -123,7 +123,9 @@ def _sort_rows(given: DataColumns) -> tuple[np.ndarray, np.ndarray]:
     order = np.lexsort((given.times, which))
     is_first = np.diff(which[order], prepend=-1) > 0
     advice = "If the rows belong to independent series, give series, the heading of a column that tells them apart."
-    for k in np.flatnonzero((np.diff(given.times[order]) == 0) & ~is_first[1:])[:1]:
+    is_repeated = (np.diff(given.times[order]) == 0) & ~is_first[1:]
+    if is_repeated.any():
+        k = is_repeated.argmax()
         later, earlier = given.places[order[k + 1]], given.places[order[k]]
         raise ModelError(f"Times must increase, but {later} has the time of {earlier}. {advice}")
     # Shuffled rows go back in time at about every second row. Stacked series, or a typing error, do so seldom.
@@ -153,9 +155,10 @@ def _fill_starts(
     initial: Values | None,
     given: DataColumns,
 ) -> list[str]:
-    """Put into the first row of each series the counts that it lacks. Returns those that `initial` left to be 0."""
+    """Fill in the counts that each series' first row lacks. Returns the species that start at 0 by default."""
     if initial is None:
-        for i, k in np.argwhere(counts[:, first_rows] == HIDDEN)[:1]:
+        if HIDDEN in counts[:, first_rows]:
+            i, k = np.argwhere(counts[:, first_rows] == HIDDEN)[0]
             name = species[i]
             lack = (
                 f"no count of {name} in {given.places[first_rows[k]]}"

@@ -12,7 +12,6 @@ from momentlab.core.symbolic.model import Model
 from momentlab.errors import ModelError, unknown
 
 STEP = 1e-3  # for derivatives by differences: its square is far above the likelihood's rounding, 1e-9
-SHARP_CURVATURE = (0.05 / STEP) ** 2  # above this, STEP is over a twentieth of a standard error, which is too coarse
 GRADIENT_TOLERANCE = 1e-5
 MAX_ITERATIONS = 60
 
@@ -45,13 +44,11 @@ class Coordinates:
         self._units = np.where(self.is_logged, 1, np.maximum(abs(values), 1))
         self.start = np.log(values, out=values / self._units, where=self.is_logged)
 
-    @staticmethod
-    def needs_rescaling(curvature: np.ndarray) -> np.ndarray:
-        """Which parameters are so sharply determined that the differences need a smaller unit."""
-        return np.isfinite(curvature) & (curvature > SHARP_CURVATURE)
-
     def rescale(self, point: np.ndarray, curvature: np.ndarray, which: np.ndarray) -> np.ndarray:
-        """Make some units ten standard errors, or failing that the value itself. Returns the point in the new units."""
+        """Change the units of the coordinates that `which` marks, and return the point in the new units.
+
+        A new unit is ten standard errors or, if the curvature gives no standard error, the value itself.
+        """
         factors = np.ones(len(point))
         for i in np.flatnonzero(which):
             factors[i] = 10 / math.sqrt(curvature[i]) if 0 < curvature[i] < math.inf else abs(point[i]) or 1
@@ -94,7 +91,7 @@ def minimise(cost: Cost, start: np.ndarray) -> np.ndarray:
         return lambda point: np.nan_to_num(derivatives(cost, point)[order], nan=0, posinf=0, neginf=0)
 
     def final_newton_step(point: np.ndarray) -> np.ndarray | None:
-        """A Newton step so short that it needs no trial. The differences' own error could make it seem to fail."""
+        """Newton's step, if it is short enough to take untested. A test could fail by the differences' own error."""
         gradient, hessian = derivatives(cost, point)
         if not (np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian).min() > 0):
             return None

@@ -6,7 +6,6 @@ its maximum. The assumption is checked, and where it fails, as at a kink, the er
 """
 
 import math
-from functools import cache
 from itertools import product
 
 import numpy as np
@@ -19,14 +18,15 @@ from .search import STEP, Coordinates, Cost, derivatives, minimise
 GAIN_TOLERANCE = 1e-5  # the most that one more Newton step may gain in log-likelihood
 LOG_100 = math.log(100)  # a parameter that can change a hundredfold with no loss of likelihood is not identifiable
 NEGLIGIBLE_LOSS = 1e-3  # a fall in log-likelihood that counts as none
-MIN_EIGENVALUE = 1e-4  # of the scaled Hessian: below it, the likelihood has a ridge along the eigenvector
+MIN_EIGENVALUE = 1e-4  # if the scaled Hessian has a smaller eigenvalue, the likelihood has a ridge in that direction
 Z_95 = 1.959964  # standard errors to each end of a 95% interval
-MIN_MEAN_ROOT = 0.8  # of sqrt(2 * loss) over its quadratic value: below it, the true interval is a quarter wider
-MAX_DOUBLINGS = 12  # of the distance, in search of such an end
+# If sqrt(2 * loss) averages less than this fraction of a quadratic's, the true interval is at least a quarter wider.
+MIN_MEAN_ROOT = 0.8
+MAX_DOUBLINGS = 12  # the most times that the distance is doubled, in the search for an end of the 95% interval
 
 
 class StoppedShort(TooLarge):
-    """The search ended at no maximum of the likelihood. It can go on from `restart`, which may be a better point."""
+    """The search ended before it reached a maximum. It can continue from `restart`, which may be a better point."""
 
     restart: np.ndarray
 
@@ -34,7 +34,7 @@ class StoppedShort(TooLarge):
 def standard_errors(
     cost: Cost, best: np.ndarray, coordinates: Coordinates, is_smooth: bool
 ) -> tuple[np.ndarray, list[str]]:
-    """Each parameter's standard error, or NaN where there is none; and a sentence on each thing that is amiss.
+    """Each parameter's standard error, or NaN where there is none, and a sentence on each problem that was found.
 
     If the cost `is_smooth`, its gradient tells whether `best` is the minimum. Otherwise a Newton step is tried.
     """
@@ -60,9 +60,8 @@ def standard_errors(
     gain = -newton_step[free] @ gradient[free] / 2 if is_smooth else cost(best) - cost(best + newton_step)
     if eigenvalues.min() < -100 * MIN_EIGENVALUE or gain > GAIN_TOLERANCE:
         raise _stopped_short(coordinates, best)
-    on_ridge = (abs(eigenvectors[:, ~is_identifiable]) > 0.03).any(
-        axis=1
-    )  # a smaller share is the differences' own error
+    # A component of an eigenvector below 0.03 may be only the error of the finite differences.
+    on_ridge = (abs(eigenvectors[:, ~is_identifiable]) > 0.03).any(axis=1)
     errors[free] = np.where(on_ridge, np.nan, np.sqrt(np.diag(covariance)) * coordinates.jacobian_diagonal(best)[free])
     for k in np.flatnonzero(~on_ridge):
         profile = _ProfileLikelihood(
@@ -82,7 +81,8 @@ def standard_errors(
 class _ProfileLikelihood:
     """The profile likelihood of parameter i.
 
-    By the curvature, `step` moves that parameter by one standard error, and the others to their best values there.
+    If the log-likelihood is quadratic, `step` moves that parameter by one standard error, and moves the others to
+    their best values there.
     """
 
     def __init__(self, cost: Cost, best: np.ndarray, i: int, step: np.ndarray, coordinates: Coordinates) -> None:
@@ -92,13 +92,12 @@ class _ProfileLikelihood:
         self._step = step
         self._coordinates = coordinates
         self._log_step = coordinates.log_change(step)[i]
-        self.loss = cache(self._loss)
 
     def _loss_on_line(self, steps: float) -> float:
         return self._cost(self._best + steps * self._step) - self._cost(self._best)
 
     def _loss(self, steps: float) -> float:
-        """The fall in log-likelihood so many steps away, with the other parameters fitted again."""
+        """The fall in log-likelihood this many steps away, with the other parameters fitted again."""
         point = self._best + steps * self._step
 
         def cost_of_others(others: np.ndarray) -> float:
@@ -113,7 +112,7 @@ class _ProfileLikelihood:
         return loss
 
     def is_quadratic(self) -> bool:
-        """Whether the loss a standard error away is a quadratic's: within a factor of 2 on average, and never flat.
+        """Whether the loss a standard error away is like a quadratic's: on average within a factor of 2, and not flat.
 
         The steps of a positive parameter are in its logarithm, but the likelihood may as well be quadratic in the
         parameter itself. The straight line is tried first, as it is cheap. It may leave a curved ridge, which the
@@ -126,7 +125,7 @@ class _ProfileLikelihood:
         if self._log_step:
             distances = np.maximum(one_each_way, -0.9 / self._log_step)  # which keeps the parameter above 0
             trials.append((distances, np.log1p(distances * self._log_step) / self._log_step))
-        for loss, (distances, steps) in product((self._loss_on_line, self.loss), trials):
+        for loss, (distances, steps) in product((self._loss_on_line, self._loss), trials):
             ratios = np.array([loss(step) for step in steps.tolist()]) / (distances**2 / 2)
             if 1 / 2 < ratios.mean() < 2 and ratios.min() > 1 / 5:
                 return True
@@ -145,7 +144,7 @@ class _ProfileLikelihood:
         return bool(roots.mean() < MIN_MEAN_ROOT or roots.min() < 1 / 2)
 
     def standard_error(self) -> tuple[float, str]:
-        """The one that would give a 95% interval as wide as the profile's, and a sentence that says so."""
+        """The standard error that would give a 95% interval as wide as the profile's, and a sentence to say so."""
         name = self._coordinates.names[self._i]
         opening = f"The log-likelihood is far from quadratic in {name}, so its curvature gives no standard error."
         low, high = self._interval_end(-1), self._interval_end(1)
@@ -159,7 +158,7 @@ class _ProfileLikelihood:
         """The lower end of the 95% interval if `side` is -1, or else the upper. It is NaN if it is too far off."""
 
         def excess(steps: float) -> float:
-            return math.sqrt(2 * np.clip(self.loss(side * steps), 0, 100)) - Z_95  # which is nearly linear
+            return math.sqrt(2 * np.clip(self._loss(side * steps), 0, 100)) - Z_95  # which is nearly linear
 
         inside, outside = 0, 1
         while excess(outside) < 0:

@@ -33,7 +33,7 @@ class DataColumns(NamedTuple):
 
     counts: dict[str, list[Any]]
     times: np.ndarray
-    labels: list[Any] | None  # of each row's series
+    labels: list[Any] | None  # the series that each row belongs to
     places: list[str]
     time_column: str
     time_unit: str | None
@@ -49,7 +49,7 @@ def read(model: Model, data: Any, time: str | None, series: str | None) -> DataC
     names = [*asked, *model.species]
 
     def plain_name(heading: str) -> str | None:
-        """A column that may be the time keeps its own heading."""
+        """The name under which to read a column, or None to ignore it. A column of times keeps its own header."""
         if time or heading in names:
             return spreadsheet.match_name(heading, names)
         return heading if heading in clocks else spreadsheet.match_name(heading, names) or _as_clock(heading, clocks)
@@ -121,7 +121,7 @@ def _cells_under(data: Any, heading: str, series: str | None) -> list[Any]:
 
 
 def _check_against_days(time: str, times: np.ndarray, labels: list[Any] | None, heading: str, cells: list[Any]) -> None:
-    """Refuse times that seem to be hours on the days under `heading`, or warn if those may be some other days."""
+    """Refuse times that seem to be hours on the dates under `heading`, or warn if the evidence is weaker."""
     if len(cells) != len(times):
         return
     written_dates = dates.possible_days(cells)

@@ -29,8 +29,8 @@ class NumericDateFormat(NamedTuple):
     """A way to write a date or a time of day that also reads as a number."""
 
     meaning: str
-    form: str  # of every cell
-    evidence: str  # in some cell or in the heading, without which they are taken for numbers
+    form: str  # a pattern that every cell matches
+    evidence: str  # a pattern that some cell or the header must contain, or else the cells are read as numbers
 
 
 NUMERIC_DATE_FORMATS = [
@@ -50,7 +50,11 @@ CALENDAR_BASES = {4, 12, 52, 53, 28, 29, 30, 31, 60}
 def choose_heading(
     candidates: dict[str, list[Any]], clocks: list[str], others: list[str], places: list[str], headings: str
 ) -> str:
-    """First "time" or the model's clock, then a word such as "day". A capital T may be a temperature."""
+    """The header of the column of times.
+
+    We prefer "time" or the model's clock, and then a word such as "day". A capital T comes last, since it may be a
+    temperature.
+    """
     capitals = [heading for heading in candidates if len(heading) == 1 and heading not in clocks]
     plain = [heading for heading in candidates if heading not in [*capitals, UNNAMED]]
     for clock in clocks:
@@ -127,7 +131,7 @@ def check_numeric_dates(heading: str, cells: list[Any]) -> None:
 
 
 def _calendar_carry(texts: list[str]) -> tuple[str, str] | None:
-    """Two neighbours between which evenly spaced times carry as a calendar does, as in 900, 930, 1000 or 20.4, 21.1."""
+    """Two adjacent times that seem to carry as a clock or calendar does, as in 900, 930, 1000 or 20.4, 21.1."""
     pairs = []
     for text in texts:
         match = re.fullmatch(r"([1-9][0-9]{0,3})[.,]([0-9]{1,2})|([1-9][0-9]?)([0-9]{2})", text)
@@ -179,8 +183,11 @@ def as_numbers(
                 f"In {places[k]}, the time must be a number or a date, not {cells[k]!r}. Write a date as 2010-06-04 "
                 "or 2010-06-04 09:30+01:00, and a duration in days, hours or minutes, as 36 h or 90 min."
             )
-    for cell in [cell for cell in cells if isinstance(cell, str) and re.fullmatch(r"\d+[-/]\d+", cell.strip())][:1]:
-        warnings.warn(f"The time {cell!r} is worked out as arithmetic. If it is a date, give it in full.", stacklevel=5)
+    doubtful = [cell for cell in cells if isinstance(cell, str) and re.fullmatch(r"\d+[-/]\d+", cell.strip())]
+    if doubtful:
+        warnings.warn(
+            f"The time {doubtful[0]!r} is worked out as arithmetic. If it is a date, give it in full.", stacklevel=5
+        )
     times = [
         cell if isinstance(cell, float) and math.isfinite(cell) else float(inputs.exact(cell, f"In {place}, time"))
         for cell, place in zip(cells, places)

@@ -1,7 +1,7 @@
 """Which way a reaction goes. Many tools mark every reaction reversible, so it is the kinetic law that decides.
 
 The noise of a reversible reaction depends on the sum of its two rates, and its law gives only their difference. So a
-law is split only where it is plainly written as one rate less another.
+law is split only where it is plainly written as one rate minus another.
 """
 
 from collections.abc import Collection, Mapping
@@ -17,15 +17,15 @@ from momentlab.errors import ModelError
 
 from .quantities import Quantities
 
-# A law is tried on random mixes of these counts and times. A net rate is negative wherever its products far outnumber
-# its reactants, which many of the mixes bring about.
+# A law is tried on random combinations of these counts and times. A net rate is negative wherever its products far
+# outnumber its reactants, as they do in many of the combinations.
 TRIAL_VALUES = (0, 1, 2, 3, 10, 100, 1e4, 1e8, 1e12)
 TRIALS = 2000
-RANDOM_WALKS = (50, 1000)  # how many go out from the start, and the jumps in each
+RANDOM_WALKS = (50, 1000)  # the number of walks from the start, and the number of jumps in each
 
 
 def can_be_negative(rate: sp.Expr) -> bool:
-    """At any values of its symbols, whether or not they can be reached."""
+    """Whether a rate is negative at some trial values of its symbols, even if the process cannot reach them."""
     variables = tuple(sorted(rate.free_symbols, key=str))
     trials = np.random.default_rng(0).choice(TRIAL_VALUES, (len(variables), TRIALS))
     with np.errstate(all="ignore"):
@@ -36,7 +36,7 @@ def can_be_negative(rate: sp.Expr) -> bool:
 def split_reversible(
     reaction: Any, reactants: Collection[str], products: Collection[str], quantities: Quantities
 ) -> tuple[sp.Expr, sp.Expr, bool] | None:
-    """Forward and backward, if the reaction's law is the one less the other, and whether that is beyond doubt.
+    """The forward rate, the backward rate, and whether that reading is certain. None if the law is no difference.
 
     `reactants` and `products` are the species that the reaction lowers and raises on balance. The forward rate must
     vanish without each reactant, and the backward rate without each product.
@@ -74,7 +74,7 @@ def split_reversible(
 
 
 def _own_symbols(rate: sp.Expr, common_factor: sp.Expr) -> set[sp.Symbol]:
-    """The names in one direction's rate, but for those that are only in a denominator which both share."""
+    """The names in one direction's rate, except those that are only in a denominator which both directions share."""
     return (rate * common_factor.as_numer_denom()[1]).free_symbols
 
 
@@ -92,7 +92,8 @@ def check_forward(model: Model, initial: Mapping[str, int], reactions: Mapping[i
     for _ in range(jumps):
         rates = numeric.rates(states, rng.choice(TRIAL_VALUES))
         for j, name in reactions.items():
-            for state in states.T[rates[j] < 0][:1]:
+            if (rates[j] < 0).any():
+                state = states.T[rates[j] < 0][0]
                 raise ModelError(
                     f"The reaction {name} is reversible, and its kinetic law is negative at {numeric.describe(state)}, "
                     "but is not plainly one rate less another. Write it as two reactions, each with its own rate, or "

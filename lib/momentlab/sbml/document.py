@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path
@@ -14,19 +14,28 @@ from momentlab.errors import ModelError
 
 from .quantities import references
 
-MAX_LISTED = 5  # things that a refusal lists
+MAX_LISTED = 5  # the most unsupported features that an error lists
 DRAWING_PACKAGES = ("layout", "render", "groups")
-# Level 3 requires these attributes, and Level 2 gave them defaults. None of the values can change the process: whatever
-# no reaction or rule changes is constant anyway, and a kinetic law is split only if it goes both ways.
-ATTRIBUTE_DEFAULTS = {"constant": False, "fast": False, "boundaryCondition": False, "reversible": True}
+# Level 3 requires these attributes, and Level 2 gave them defaults. The first four cannot change the process: whatever
+# no reaction or rule changes is constant anyway, and a kinetic law is split only if it goes both ways. The last three
+# leave a unit unscaled.
+ATTRIBUTE_DEFAULTS = {
+    "constant": False,
+    "fast": False,
+    "boundaryCondition": False,
+    "reversible": True,
+    "exponent": 1,
+    "scale": 0,
+    "multiplier": 1,
+}
 MISSING_ATTRIBUTE = re.compile(
     rf"(?i)attribute '({'|'.join(ATTRIBUTE_DEFAULTS)}|hasOnlySubstanceUnits|useValuesFromTriggerTime|persistent"
-    "|initialValue|exponent|scale|multiplier)' is missing"
+    "|initialValue)' is missing"
 )
 
 
 def open_document(path: Path) -> tuple[Any, list[str]]:
-    """libSBML's document, and what had to be assumed. It owns everything in it, so keep it while that is in use."""
+    """libSBML's document, and what had to be assumed. Keep the document alive while any part of it is in use."""
     try:
         import libsbml
     except ImportError:
@@ -37,8 +46,7 @@ def open_document(path: Path) -> tuple[Any, list[str]]:
     text = _text(path)
     _check_xml_limits(text)
     document = libsbml.readSBMLFromString(text)
-    errors = _errors(document)
-    _raise_first([error for error in errors if not MISSING_ATTRIBUTE.search(error.getMessage())])
+    _refuse_errors(document, is_harmless=lambda error: MISSING_ATTRIBUTE.search(error.getMessage()))
     if document.getLevel() < 2:
         raise ModelError("It is SBML Level 1. Save it as Level 2 or 3.")
     if document.getModel() is None:
@@ -64,14 +72,16 @@ def open_document(path: Path) -> tuple[Any, list[str]]:
     for category in ("UNITS_CONSISTENCY", "SBO_CONSISTENCY", "MODELING_PRACTICE"):
         document.setConsistencyChecks(getattr(libsbml, f"LIBSBML_CAT_{category}"), False)
     document.checkConsistency()
-    _raise_first(
-        [error for error in _errors(document) if error.getErrorId() != libsbml.UndeclaredSpeciesRef]
-    )  # a modifier
+    # A kinetic law may use a species that its reaction does not list as a modifier.
+    _refuse_errors(document, is_harmless=lambda error: error.getErrorId() == libsbml.UndeclaredSpeciesRef)
     return document, assumed
 
 
 def _text(path: Path) -> str:
-    """libSBML takes only UTF-8. Ids and numbers are ASCII, so a letter lost from another code page is in a comment."""
+    """The file's text, declared as UTF-8, which is the only encoding that libSBML takes.
+
+    A character from another encoding may be lost. That does no harm, because ids and numbers are always ASCII.
+    """
     try:
         with path.open("rb") as file:
             content = file.read(limits.SBML_BYTES + 1)
@@ -90,8 +100,8 @@ def _text(path: Path) -> str:
 
 
 def _check_xml_limits(text: str) -> None:
-    """libSBML recurses into nested elements, and into the terms of a long sum, until the interpreter crashes."""
-    children = [0]  # so far, of each element that is open
+    """Refuse deep nesting and very long sums, on which libSBML would recurse until the interpreter crashed."""
+    children = [0]  # the number of children so far, for each element that is open
     elements = 0
 
     def start(name: str, attributes: dict[str, str]) -> None:
@@ -117,20 +127,16 @@ def _check_xml_limits(text: str) -> None:
         parser.Parse(text, True)
 
 
-def _errors(document: Any) -> list[Any]:
-    """Those that could bear on the process."""
-    errors = [document.getError(k) for k in range(document.getNumErrors())]
-    return [each for each in errors if (each.isError() or each.isFatal()) and each.getPackage() not in DRAWING_PACKAGES]
-
-
-def _raise_first(errors: list[Any]) -> None:
-    for error in errors[:1]:
-        # The message quotes the standard, gives a reference, and then says what is wrong in this file.
-        detail = re.split(r"Reference:.*\n", error.getMessage())[-1].strip() or error.getMessage()
-        raise ModelError(
-            f"It is not valid SBML, at line {error.getLine()}: {' '.join(detail.split())} "
-            "Mend that, or export it again."
-        )
+def _refuse_errors(document: Any, is_harmless: Callable[[Any], object]) -> None:
+    """Raise the first of libSBML's errors that could affect the process."""
+    for error in map(document.getError, range(document.getNumErrors())):
+        if (error.isError() or error.isFatal()) and not (error.getPackage() in DRAWING_PACKAGES or is_harmless(error)):
+            # The message quotes the standard, gives a reference, and then says what is wrong in this file.
+            detail = re.split(r"Reference:.*\n", error.getMessage())[-1].strip() or error.getMessage()
+            raise ModelError(
+                f"It is not valid SBML, at line {error.getLine()}: {' '.join(detail.split())} "
+                "Mend that, or export it again."
+            )
 
 
 def _fill_in_defaults(model: Any) -> list[str]:
@@ -139,12 +145,8 @@ def _fill_in_defaults(model: Any) -> list[str]:
     for species in model.getListOfSpecies():
         if species.getConstant() and not species.isSetBoundaryCondition():
             species.setBoundaryCondition(True)  # no reaction may change it
-    for unit in (unit for definition in model.getListOfUnitDefinitions() for unit in definition.getListOfUnits()):
-        for attribute, number in {"Exponent": 1, "Scale": 0, "Multiplier": 1}.items():
-            if not getattr(unit, f"isSet{attribute}")():
-                getattr(unit, f"set{attribute}")(number)
-                filled[attribute.lower()] = str(number)
-    kinds = [model.getListOfCompartments(), model.getListOfParameters(), model.getListOfSpecies()]
+    units = [unit for definition in model.getListOfUnitDefinitions() for unit in definition.getListOfUnits()]
+    kinds = [units, model.getListOfCompartments(), model.getListOfParameters(), model.getListOfSpecies()]
     for element in chain(*kinds, model.getListOfReactions(), references(model)):
         for attribute, value in ATTRIBUTE_DEFAULTS.items():
             method = attribute[0].upper() + attribute[1:]

@@ -14,7 +14,7 @@ from momentlab.errors import ModelError
 MAX_NODES = 100_000  # in all of a file's formulas: functions that call each other can multiply them without end
 AVOGADRO = sp.Rational("6.02214179e23")  # as SBML fixes it
 
-# What the clock and pi are until they get names that the file does not use.
+# These stand for the clock and for pi until we choose names for them that the file does not use.
 UNNAMED_CLOCK = sp.Dummy("t")
 UNNAMED_PI = sp.Dummy("pi")
 
@@ -32,7 +32,7 @@ def _chain(sign: str) -> Callable[..., sp.Expr]:
 
 
 def _piecewise(*parts: sp.Expr) -> sp.Expr:
-    """A value, its condition, and so on, and last the value otherwise. A condition is 1 or 0."""
+    """The `parts` are pairs of a value and its condition, and then the default value. A condition is 1 or 0."""
     if not len(parts) % 2:
         raise ModelError("A piecewise has no otherwise, so it may be undefined. Give it one.")
     if len(parts) == 1:
@@ -83,8 +83,8 @@ GENERAL_ADVICE = "Write it with arithmetic, powers, exp, ln, sin, cos, abs, min,
 class Formulas:
     """Reads the formulas of libSBML's `model`, with its function definitions written out.
 
-    SymPy merges 0.11*X - 0.1*X as it is built. If it `keeps_terms`, a symbol stands for each numerical factor, so that
-    the terms stay as they were written. `factors` then has those symbols' values.
+    SymPy would merge 0.11*X - 0.1*X into one term. With `keeps_terms`, a symbol stands for each numerical factor, so
+    that the terms stay as they were written. `factors` then has those symbols' values.
     """
 
     def __init__(self, model: Any, keeps_terms: bool = False) -> None:
@@ -155,9 +155,7 @@ class Formulas:
 def _number(node: Any) -> sp.Expr:
     if node.isRational():
         return _divide(sp.Integer(node.getNumerator()), sp.Integer(node.getDenominator()))
-    if node.isInteger():
-        return sp.Integer(node.getInteger())
-    return exact(node.getReal(), "A number")
+    return exact(node.getValue(), "A number")
 
 
 def exact(value: float, what: str) -> sp.Expr:

@@ -5,7 +5,7 @@ its compartment. Whatever no reaction changes is a parameter: a number, or the f
 """
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import sympy as sp
@@ -42,30 +42,31 @@ class Quantities:
 
     def rate(self, reaction: Any) -> sp.Expr:
         """A kinetic law, which is in amounts for each unit of time."""
-        scope = self._scopes.get(reaction.getId(), {})
-        return self._formulas.read(
-            reaction.getKineticLaw().getMath(),
-            lambda name: scope[name] if name in scope else self._resolve(name),
-            f"the kinetic law of {reaction.getId()}",
-        )
+        return self._read_law(reaction, self._formulas, self._resolve)
 
     def law_as_written(self, reaction: Any) -> tuple[sp.Expr, dict[sp.Symbol, sp.Expr]]:
-        """A kinetic law with its rules put in, and a symbol for each numerical factor; and those symbols' values."""
+        """A kinetic law, with its rules substituted and a symbol for each numerical factor, and the symbols' values."""
         formulas = mathml.Formulas(self._model, keeps_terms=True)
-
-        def read(math: Any, scope: dict[str, sp.Symbol]) -> sp.Expr:
-            where = f"the kinetic law of {reaction.getId()}"
-            return formulas.read(math, lambda name: scope[name] if name in scope else resolve(name), where)
 
         def resolve(name: str) -> sp.Expr:
             rule = self._model.getRuleByVariable(name)
-            return read(rule.getMath(), {}) if rule else self.expand_rules(self._resolve(name))
+            where = f"the rule for {name}"
+            return formulas.read(rule.getMath(), resolve, where) if rule else self._expand_rules(self._resolve(name))
 
-        law = read(reaction.getKineticLaw().getMath(), self._scopes.get(reaction.getId(), {}))
+        law = self._read_law(reaction, formulas, resolve)
         # Equal numbers are one constant, as in 0.5*X^2 - 0.5*X, unless the two rates would then cancel altogether.
         symbol_of = {value: symbol for symbol, value in formulas.factors.items()}
         shared = law.xreplace({symbol: symbol_of[value] for symbol, value in formulas.factors.items()})
         return law if shared == 0 else shared, formulas.factors
+
+    def _read_law(self, reaction: Any, formulas: mathml.Formulas, resolve: Callable[[str], sp.Expr]) -> sp.Expr:
+        """A kinetic law, in which the reaction's local parameters hide any other ids of the same names."""
+        scope = self._scopes.get(reaction.getId(), {})
+        return formulas.read(
+            reaction.getKineticLaw().getMath(),
+            lambda name: scope[name] if name in scope else resolve(name),
+            f"the kinetic law of {reaction.getId()}",
+        )
 
     def stoichiometry(self, reference: Any) -> sp.Expr:
         """A number, unless it varies or has no value."""
@@ -79,8 +80,10 @@ class Quantities:
         return self.written_out(formula)
 
     def written_out(self, formula: sp.Expr) -> sp.Expr:
-        """With the rules and the values put in."""
-        return self._with_values(self.expand_rules(formula))
+        """A formula with the rules and the parameters' values substituted."""
+        formula = self._expand_rules(formula)
+        fixed = [other for other in formula.free_symbols & set(self._initial_values) if other.name not in self.counted]
+        return substitute(formula, {symbol: self.start(symbol.name) for symbol in fixed} | {mathml.UNNAMED_PI: sp.pi})
 
     def parameters(self) -> dict[sp.Symbol, sp.Expr]:
         """Everything that has a value and is not counted."""
@@ -92,25 +95,19 @@ class Quantities:
     def start(self, name: str) -> sp.Expr:
         """The value at time 0: a number, unless it needs something that has no value."""
         symbol = sp.Symbol(name)
-        return self._with_values(self._initial_formula(symbol)) if symbol in self._initial_values else symbol
+        return self.written_out(self._initial_formula(symbol)) if symbol in self._initial_values else symbol
 
     def _initial_formula(self, symbol: sp.Symbol) -> sp.Expr:
         """The value at time 0, as a formula in the fixed parameters."""
-        formula = self.expand_rules(self._initial_values[symbol])
+        formula = self._expand_rules(self._initial_values[symbol])
         counts = [other for other in formula.free_symbols & set(self._initial_values) if other.name in self.counted]
         return substitute(
             formula, {count: self._initial_formula(count) for count in counts} | {mathml.UNNAMED_CLOCK: sp.S.Zero}
         )
 
-    def _with_values(self, formula: sp.Expr) -> sp.Expr:
-        fixed = [
-            symbol for symbol in formula.free_symbols & set(self._initial_values) if symbol.name not in self.counted
-        ]
-        return substitute(formula, {symbol: self.start(symbol.name) for symbol in fixed} | {mathml.UNNAMED_PI: sp.pi})
-
-    def expand_rules(self, formula: sp.Expr) -> sp.Expr:
+    def _expand_rules(self, formula: sp.Expr) -> sp.Expr:
         ruled = formula.free_symbols & set(self._rules)
-        return substitute(formula, {symbol: self.expand_rules(self._rules[symbol]) for symbol in ruled})
+        return substitute(formula, {symbol: self._expand_rules(self._rules[symbol]) for symbol in ruled})
 
     def _resolve(self, name: str) -> sp.Expr:
         """What an id stands for in a formula: a reaction's rate, a concentration, or else its own symbol."""
@@ -128,7 +125,7 @@ class Quantities:
         return sp.Symbol(species.getCompartment())
 
     def _read_local_parameters(self) -> dict[str, dict[str, sp.Symbol]]:
-        """Each reaction's symbols, by id. One whose id is used elsewhere too has the reaction's put before it."""
+        """Each reaction's local symbols, by id. An id that is also used elsewhere is prefixed with the reaction's."""
         found = [
             (reaction.getId(), reaction.getKineticLaw().getParameter(k))
             for reaction in self._model.getListOfReactions()
@@ -157,12 +154,13 @@ class Quantities:
             elif species.isSetInitialConcentration():
                 self._set(species.getId(), species.getInitialConcentration(), sp.Symbol(species.getCompartment()))
         for reference in references(self._model):
-            if reference.isSetId() and _has_stoichiometry(reference):
+            # In Level 2, a stoichiometry is 1 unless it is stated.
+            if reference.isSetId() and (reference.getLevel() < 3 or reference.isSetStoichiometry()):
                 self._set(reference.getId(), _stated_stoichiometry(reference))
 
     def _set(self, name: str, value: float, factor: sp.Expr = sp.S.One) -> None:
         is_overruled = self._model.getRuleByVariable(name) or self._model.getInitialAssignmentBySymbol(name)
-        if not is_overruled:  # then it is often NaN
+        if not is_overruled:  # a value that is overruled is often NaN
             self._initial_values[sp.Symbol(name)] = mathml.exact(value, f"The value of {name}") * factor
 
     def _read_assignments(self) -> None:
@@ -190,10 +188,6 @@ def references(model: Any) -> list[Any]:
     for reaction in model.getListOfReactions():
         found += [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
     return found
-
-
-def _has_stoichiometry(reference: Any) -> bool:
-    return reference.getLevel() < 3 or reference.isSetStoichiometry()  # in Level 2 it is 1 unless stated
 
 
 def _stated_stoichiometry(reference: Any) -> float:

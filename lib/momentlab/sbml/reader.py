@@ -30,8 +30,8 @@ class Reaction(NamedTuple):
 def read_sbml(path: str | os.PathLike[str]) -> tuple[Model, dict[str, int]]:
     """The model in an SBML file, and its counts at time 0.
 
-    The species are those in the reactions, but for boundary and constant ones. What a Markov chain on counts cannot
-    express is refused by name, and a warning says what had to be assumed.
+    The species are those in the reactions, except boundary and constant species. If the file has a feature that a
+    Markov chain on counts cannot express, an error names that feature. A warning says what had to be assumed.
     This needs the extra ``sbml``: ``pip install ".[sbml]"`` in a clone.
 
     Parameters
@@ -42,7 +42,7 @@ def read_sbml(path: str | os.PathLike[str]) -> tuple[Model, dict[str, int]]:
     Returns
     -------
     model : Model
-        With a transition for each reaction, or two if its law is a forward rate less a backward one.
+        With a transition for each reaction, or two if its law is a forward rate minus a backward one.
     initial : dict
         The count of each species. These are whole numbers, which do not follow `Model.with_parameters`.
 
@@ -85,7 +85,11 @@ def _translate(sbml: Any, assumed: list[str]) -> tuple[Model, dict[str, int]]:
 
 
 def _model(sbml: Any, quantities: Quantities, reactions: list[Reaction], molecules: sp.Expr) -> Model:
-    """Parameters that no rate holds are kept, for a rule may be there to be looked at. Sizes are kept only if used."""
+    """The model in counts, where one unit of amount is this many `molecules`.
+
+    Parameters that are in no rate are kept, since a rule may define an output. The sizes of compartments and named
+    stoichiometries are kept only if they are used.
+    """
     as_counts = {symbol: symbol / molecules for symbol in map(sp.Symbol, quantities.counted)}
     parameters = {symbol: formula.xreplace(as_counts) for symbol, formula in quantities.parameters().items()}
     rates = [molecules * reaction.rate.xreplace(as_counts) for reaction in reactions]
@@ -126,7 +130,7 @@ def _counted(sbml: Any) -> set[str]:
 
 
 def _reactions(sbml: Any, quantities: Quantities, assumed: list[str]) -> list[Reaction]:
-    """The reactions that change a count. One that goes both ways comes twice."""
+    """The reactions that change a count. A reaction that goes both ways is listed twice."""
     found = []
     for reaction in sbml.getListOfReactions():
         reactants = _side(reaction, reaction.getListOfReactants(), quantities)

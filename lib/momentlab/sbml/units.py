@@ -17,10 +17,10 @@ from . import mathml
 
 MOLE = sp.Rational("6.02214076e23")
 MANY_MOLECULES = 10**9  # more than anyone would count one by one
-MIN_START_RATE = 1e-3  # events in a unit of time. A model of counts whose first event is rarer than this is unusual.
-TRIAL_TIMES = (0, *(0.0013 * 2**k for k in range(30)))  # not round, so that no season is always at its low
+MIN_START_RATE = 1e-3  # in a model of counts, it is unusual for the first event to have a lower rate than this
+TRIAL_TIMES = (0, *(0.0013 * 2**k for k in range(30)))  # not round, or all might miss a seasonal peak
 COUNTING_UNITS = ("item", "dimensionless")
-COUNT_TOLERANCE = 1e-9  # relative: how far from whole a count may be, when a concentration was rounded to write it
+COUNT_TOLERANCE = 1e-9  # a count may be this far from whole, relatively, since a concentration may have been rounded
 MOLE_TOLERANCE = 1e-6  # the same after converting, since tools differ in the seventh digit of Avogadro's number
 CONVERSION_ADVICE = (
     "To convert the file, give each species a whole initialAmount in the unit item, with hasOnlySubstanceUnits true, "
@@ -29,7 +29,7 @@ CONVERSION_ADVICE = (
 
 
 def molecules_in_a_unit(sbml: Any, amounts: Mapping[str, sp.Expr], rates: list[sp.Expr]) -> sp.Expr:
-    """By which to multiply the amounts. It is 1 unless they are in moles, and far likelier to mean that than counts."""
+    """The factor from amounts to counts. It is 1 unless the amounts are far more likely to be moles than counts."""
     units, sizes = zip(*(_unit(sbml, sbml.getSpecies(name).getSubstanceUnits()) for name in amounts))
     scale = _typical_amount(amounts, rates)
     if not any(size > 1 and 0 < scale < 1 and scale * size < max(sp.sqrt(size), MANY_MOLECULES) for size in sizes):
