@@ -1,9 +1,16 @@
 """Running a notebook at other parameters, and reading what it shows."""
 
+import contextlib
 import json
+from unittest import mock
 
+import matplotlib.pyplot as plt
 import nbformat
 from commands import in_process
+from planted import needed_cells
+
+from momentlab.running import notebooks
+from momentlab.running.cells import syntax_tree
 
 
 def outputs(path):
@@ -26,3 +33,35 @@ def run(tmp_path, number, **values):
     (folder,) = (tmp_path / "results").glob(f"{number}-*")
     assert outputs(folder / f"{folder.name}.ipynb")
     return folder, (folder / "README.md").read_text(encoding="utf-8")
+
+
+def run_cells(tmp_path, number, *targets, **values):
+    """Like `run`, but much quicker: the cells run in this process, and the pictures are drawn but not rendered.
+
+    Each target is a piece of code that occurs in one cell. Only those cells run, with the cells that they need. With no
+    targets every cell runs, except the solutions to the exercises. A warning fails the test, as it does in `run`.
+    """
+    notebook = notebooks.find(number)
+    cells = [cell for cell in notebook.cells if cell.is_code]
+    if targets:
+        places = [_place_of(target, cells) for target in targets]
+    else:
+        places = [place for place, cell in enumerate(cells) if "solution" not in cell.tags]
+    folder = tmp_path / "results" / notebook.stem
+    namespace = {"__name__": "__main__", "display": print}
+    unrendered = mock.patch("momentlab.report.pictures.rendered", return_value=b"")
+    with contextlib.chdir(tmp_path), plt.rc_context(), unrendered:
+        try:
+            for place in sorted(needed_cells(cells, places)):
+                exec(compile(syntax_tree(cells[place].source), "<cell>", "exec"), namespace)
+                if "parameters" in cells[place].tags:
+                    namespace.update(notebook.resolve(values), out_dir=folder)
+        finally:
+            plt.close("all")
+    return folder, (folder / "README.md").read_text(encoding="utf-8")
+
+
+def _place_of(target, cells):
+    places = [place for place, cell in enumerate(cells) if target in cell.source]
+    assert len(places) == 1, f"{target!r} occurs in {len(places)} cells, and must occur in one."
+    return places[0]

@@ -4,7 +4,7 @@ import nbformat
 import pandas as pd
 import pytest
 from commands import ROOT, claims, column, table
-from notebook_runs import run
+from notebook_runs import run_cells
 from scipy.stats import binom
 from tolerances import approx
 
@@ -16,7 +16,11 @@ STORED = ROOT / "figures" / "06-which-method"
 
 @pytest.mark.slow
 def test_06_errors_fall_at_the_order_of_the_method(tmp_path):
-    folder, _ = run(tmp_path, "06", alpha=1, R0_values=3, N_values=[2000, 4000], max_terms=5, points=4, seed=2)
+    # The figures and tables that depend on these parameters
+    items = ["errors", "error-maps", "winners", "worst-errors", "divergence", "terms", "extinction-time"]
+    values = {"alpha": 1, "R0_values": 3, "N_values": [2000, 4000], "max_terms": 5}
+    folder, _ = run_cells(tmp_path, "06", *(f'"{item}",' for item in items), **values)
+    assert column(folder / "errors.csv", "distance") == approx([2 * (N / 6) ** 0.5 for N in (2000, 4000)])  # by (2)
     for method, fall in [
         ("linear noise", 2),
         ("normal, order 2", 2),

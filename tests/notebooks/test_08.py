@@ -3,8 +3,9 @@ import math
 
 import nbformat
 import pytest
+import yaml
 from commands import ROOT, claims, column, in_process, table
-from notebook_runs import outputs, run
+from notebook_runs import outputs, run, run_cells
 from planted import Plant, assert_stopped
 from tolerances import approx
 
@@ -21,9 +22,11 @@ def test_08_as_stored_has_the_known_fit_to_eyam():
 
 @pytest.mark.slow
 def test_08_on_the_example_file(tmp_path):
-    in_process("run", "08", "-f", "examples/eyam.yaml", "--out", tmp_path, cwd=ROOT)
+    values = yaml.safe_load((ROOT / "examples" / "eyam.yaml").read_text())
+    values["data"] = str(ROOT / values["data"])
+    folder, _ = run_cells(tmp_path, "08", 'report.table("estimates"', 'report.table("first-passage"', **values)
     for name, heading in [("estimates.csv", "estimate"), ("first-passage.csv", "mean of S")]:
-        fresh = column(tmp_path / STORED.name / name, heading)
+        fresh = column(folder / name, heading)
         assert fresh == approx(column(STORED / name, heading), rel=1e-4)
 
 
@@ -47,7 +50,7 @@ def test_08_on_a_spreadsheet_that_starts_late_and_a_rate_that_depends_on_time(tm
 def test_08_says_when_the_data_cannot_tell_two_rates_apart(tmp_path):
     (tmp_path / "mine.csv").write_text("time,X,Y\n0,30,0\n1,12,18\n2,5,25\n")
     values = {"transitions": "X -> Y @ a * b * X", "parameters": {"a": 1, "b": 2}, "until": "X == 0"}
-    folder, page = run(tmp_path, "08", data="mine.csv", estimate="a, b", **values)
+    folder, page = run_cells(tmp_path, "08", data="mine.csv", estimate="a, b", **values)
     assert "Take care. The data cannot tell" in page
     rate = math.log(42 / 17)  # of the 42 that began a step, 17 stayed
     assert math.prod(column(folder / "estimates.csv", "estimate")) == approx(rate, rel=1e-3)
@@ -66,11 +69,8 @@ def test_08_on_dated_ponds_with_a_hidden_species(tmp_path):
     rows = ["2020-06-21,south,20", "2020-06-01,north,0", "2020-06-11,north,NA", "2020-06-21,north,20"]
     (tmp_path / "ponds.csv").write_text("\n".join(["Date,pond,D", *rows, "2020-06-01,south,0"]))
     values = {"transitions": ["X -> D @ k * X"], "parameters": {"k": 0.1}, "initial": {"X": 40}, "series": "pond"}
-    (tmp_path / "fit.json").write_text(json.dumps(values | {"data": "ponds.csv"}))
-    in_process("run", "08", "-f", "fit.json", cwd=tmp_path)
-    folder = tmp_path / "results/08-fitting-to-data"
+    folder, page = run_cells(tmp_path, "08", data="ponds.csv", **values)
     assert column(folder / "estimates.csv", "estimate") == approx([math.log(2) / 20], rel=1e-4)
-    page = (folder / "README.md").read_text(encoding="utf-8")
     assert all(words in page for words in ("X -> D @ k * X", "k = 0.1", "X = 40", "'Date', in days"))
     assert not {"tiny-case.png", "hidden-counts.png", "closure-fit.csv"} & {path.name for path in folder.iterdir()}
 
