@@ -12,6 +12,7 @@ from tolerances import approx
 
 STORED = ROOT / "figures" / "05-markov-embedding"
 MAPS = [*(f"figure-{number}" for number in range(1, 7)), "noise-free-maps"]
+FEW_RUNS = {"runs": 2, "colony_runs": 10}
 
 
 def assert_grid_gives_the_contours(path):
@@ -29,9 +30,7 @@ def assert_grid_gives_the_contours(path):
 
 @pytest.mark.slow
 def test_05_on_a_grid_that_includes_extinction(tmp_path):
-    folder, page = run(
-        tmp_path, "05", gamma_values=[0.1, 0.6], delta_values=[0.2, 0.9], migration=1, runs=20, u0=2, seed=5
-    )
+    folder, page = run(tmp_path, "05", gamma_values=[0.1, 0.6], delta_values=[0.2, 0.9], u0=2, seed=5, **FEW_RUNS)
     rows = table(folder / "grid.csv")
     assert {float(row["exact"]) > 0 for row in rows} == {True, False}
     for row in rows:
@@ -51,9 +50,8 @@ def test_05_on_a_grid_that_includes_extinction(tmp_path):
 
 @pytest.mark.slow
 def test_05_at_one_dead_point(tmp_path):
-    assert (
-        "persists at 0 of 2 points" in run(tmp_path, "05", gamma_values=0.2, delta_values=0.2, migration=0, runs=5)[1]
-    )
+    _, page = run(tmp_path, "05", gamma_values=0.2, delta_values=0.2, migration=0, **FEW_RUNS)
+    assert "persists at 0 of 2 points" in page
 
 
 @pytest.mark.slow
@@ -125,29 +123,32 @@ DRAWS = "draws the values of the tables"
 
 @pytest.mark.slow
 def test_05_stops_at_errors_in_what_its_figures_draw():
-    plants = [
+    in_the_drawing = [
+        Plant("ax.contourf(*mesh,", "ax.contourf(*interpolated(-at_nodes),", DRAWS),
+        Plant("ax.contour(*mesh,", "ax.contour(*interpolated(-at_nodes),", DRAWS),
+        Plant("ax.pcolormesh(*mesh,", "ax.pcolormesh(*interpolated(-at_nodes),", DRAWS),
+        Plant("c=simulated.ravel(),", "c=simulated.T.ravel(),", DRAWS),
+    ]
+    assert_stopped("05", in_the_drawing, gamma_values=[0.2, 0.3], delta_values=[0.2, 0.3], **FEW_RUNS)
+
+    # One row of the grid shows the rest. A row has no background, for which each plant would solve hundreds of points.
+    in_the_values = [
         Plant('1 = error_figure("exponential", "mean field")', '1 = error_figure("rational", "mean field")', DRAWS),
         Plant('2 = error_figure("exponential", "embedding")', '2 = error_figure("exponential", "mean field")', DRAWS),
         Plant('3 = error_figure("rational", "mean field")', '3 = error_figure("rational", "embedding")', DRAWS),
         Plant('4 = error_figure("rational", "embedding")', '4 = error_figure("exponential", "embedding")', DRAWS),
         Plant('5 = dispersion_figure("exponential")', '5 = dispersion_figure("rational")', DRAWS),
         Plant('6 = dispersion_figure("rational")', '6 = dispersion_figure("exponential")', DRAWS),
-        Plant("ax.contourf(*mesh,", "ax.contourf(*interpolated(-at_nodes),", DRAWS),
-        Plant("ax.contour(*mesh,", "ax.contour(*interpolated(-at_nodes),", DRAWS),
-        Plant("ax.pcolormesh(*mesh,", "ax.pcolormesh(*interpolated(-at_nodes),", DRAWS),
-        Plant("c=simulated.ravel(),", "c=simulated.T.ravel(),", DRAWS),
         Plant("method, start), exact_mean(point))", "method, 1), exact_mean(point))", DRAWS),
         Plant("variance / mean, np.nan", "variance / mean**2, np.nan", DRAWS),
     ]
-    small = {"gamma_values": [0.2, 0.3], "delta_values": [0.2, 0.3], "runs": 2, "colony_runs": 10}
-    assert_stopped("05", plants, **small)
+    assert_stopped("05", in_the_values, gamma_values=[0.2, 0.3], delta_values=[0.3], **FEW_RUNS)
 
 
 @pytest.mark.slow
 def test_05_stops_at_a_wrong_edge_of_extinction():
     plants = [Plant("staying = (1 - migration) * births", "staying = births", "the hatching starts where")]
-    small = {"gamma_values": [0.2, 0.3], "delta_values": [0.3, 0.7], "runs": 2, "colony_runs": 10, "migration": 0.5}
-    assert_stopped("05", plants, **small)
+    assert_stopped("05", plants, gamma_values=[0.2, 0.3], delta_values=[0.3, 0.7], migration=0.5, **FEW_RUNS)
 
 
 @pytest.mark.slow

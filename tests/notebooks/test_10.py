@@ -294,4 +294,5 @@ def test_10_stops_at_planted_errors():
         Plant("by_iteration[S][0].sum()", "1.01 * by_iteration[S][0].sum()", "forgets its start"),
         Plant('"rounds": len(work)', '"rounds": S * len(work)', "slower than its square"),
     ]
-    assert_stopped("10", plants)
+    # Below the threshold, twelve equations are enough for bounds so close that rounding them inwards breaks them.
+    assert_stopped("10", plants, R0_values=[2, 0.1], max_order=12, series_R0_values=[2], species=3, patches=100)
