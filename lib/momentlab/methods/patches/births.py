@@ -1,5 +1,6 @@
 """The rate at which one patch gives birth."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ class BirthRate:
             raise ModelError(f"{name} has no value, and a birth rate may hold only x and parameters. {advice}")
         self._numeric = NumericModel(colony)
         self._constants = self._numeric.constants(0.0).tolist()
-        self._table = np.empty(0)
+        self.table = cache(self._table)  # few are kept, since callers only ever double the length
         self.table(INITIAL_COUNTS_CHECKED)
 
     def __reduce__(self) -> tuple[type, tuple[Model]]:
@@ -42,16 +43,12 @@ class BirthRate:
         except (ArithmeticError, TypeError):  # Python's floats raise or turn complex, where NumPy's give inf or NaN.
             return float(self(np.float64(size)))
 
-    def table(self, length: int) -> np.ndarray:
+    def _table(self, length: int) -> np.ndarray:
         """The rates at the counts from 0 to `length` - 1. A negative or undefined rate raises an error."""
-        table = self._table
-        if length > len(table):
-            if length > MAX_PATCH_SIZE:
-                raise TooLarge(
-                    f"The population grows without bound, or patches of over {MAX_PATCH_SIZE:,} are not rare enough."
-                )
-            counts = np.arange(length)[None]
-            self._numeric.check(counts, opening="A birth rate must be a number, at least 0, as max(0, ...) is. ")
-            table = self._numeric.rates(counts)[0]
-            self._table = table
-        return table[:length]
+        if length > MAX_PATCH_SIZE:
+            raise TooLarge(
+                f"The population grows without bound, or patches of over {MAX_PATCH_SIZE:,} are not rare enough."
+            )
+        counts = np.arange(length)[None]
+        self._numeric.check(counts, opening="A birth rate must be a number, at least 0, as max(0, ...) is. ")
+        return self._numeric.rates(counts)[0]
