@@ -1,4 +1,5 @@
-import pytest
+from functools import cache
+
 import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
@@ -6,14 +7,19 @@ from hypothesis import strategies as st
 from momentlab.core.moments import algebra
 
 
+@cache
+def derivative_of_log(count):
+    """The derivative (2, 1) at 0 of the log generating function of this many points, by their coordinates."""
+    s, t, *coordinates = sp.symbols(f"s t z:{2 * count}")
+    K = sp.log(sum(sp.exp(s * x + t * y) for x, y in zip(coordinates[::2], coordinates[1::2])))
+    return sp.Lambda(tuple(coordinates), K.diff(s, 2, t).subs({s: 0, t: 0}))
+
+
 @given(st.lists(st.tuples(st.integers(0, 9), st.integers(0, 9)), min_size=2, max_size=4))
-@pytest.mark.slow
 def test_cumulants_are_derivatives_of_the_log_generating_function(points):
-    s, t = sp.symbols("s t")
     moments = {i: sp.Rational(sum(algebra.power(p, i) for p in points), len(points)) for i in algebra.up_to(2, 4)}
-    K = sp.log(sum(sp.exp(s * x + t * y) for x, y in points))
     cumulants = algebra.cumulants(moments)
-    assert cumulants[2, 1] == K.diff(s, 2, t).subs({s: 0, t: 0})
+    assert cumulants[2, 1] == derivative_of_log(len(points))(*sum(points, ()))
     assert algebra.moments(cumulants) == moments
 
 

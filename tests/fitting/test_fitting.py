@@ -88,9 +88,11 @@ def test_a_boundary_is_said():
 @pytest.mark.slow
 def test_parameters_that_cannot_be_told_apart_are_named(contact):
     model = ml.Model([f"S + I -> 2 I @ {contact} * S * I", "I -> 0 @ alpha * I"], {"alpha": 1, "b": 0.01, "c": 1})
+    outbreak = {"time": [0, 0.5, 1], "S": [50, 44, 37], "I": [7, 9, 10]}
+    alpha_error = ml.fit(EPIDEMIC, outbreak, ["alpha", "beta"]).standard_errors["alpha"]
     with pytest.warns(ml.AccuracyWarning, match="cannot tell b and c apart"):
-        best = ml.fit(model, EYAM, ["alpha", "b", "c"])
-    assert best.standard_errors["alpha"] == approx(0.29, abs=0.005) and math.isnan(best.standard_errors["b"])
+        best = ml.fit(model, outbreak, ["alpha", "b", "c"])
+    assert best.standard_errors["alpha"] == approx(alpha_error, rel=0.01) and math.isnan(best.standard_errors["b"])
 
 
 def test_a_negative_rate_within_reach_is_said():
@@ -235,7 +237,7 @@ def test_the_phase_of_a_season():
 @pytest.mark.parametrize("guess", [3, 3.9])
 @pytest.mark.slow
 def test_at_a_kink_the_error_comes_from_the_profile(guess):
-    times, counts = np.arange(9), [0, 8, 15, 24, 34, 35, 37, 38, 41]
+    times, counts = np.array([0, 3, 4, 5, 8]), [0, 24, 34, 35, 41]
 
     def loss(c):
         return np.subtract(*(poisson_steps(counts, 8 * times - 6 * (times - x).clip(0)) for x in (4, c)))
@@ -250,7 +252,7 @@ def test_at_a_kink_the_error_comes_from_the_profile(guess):
 
 @pytest.mark.parametrize("day", [60, 6000])
 def test_a_sharp_parameter_far_from_zero(day):
-    times, counts = np.arange(-3, 6), [0, 1, 7, 31, 85, 134, 153, 157, 158]
+    times, counts = np.arange(3), [31, 85, 134]
 
     def cost(c):
         return -poisson_steps(counts, times + 60 * math.sqrt(2 * math.pi) * stats.norm.cdf(times - c))

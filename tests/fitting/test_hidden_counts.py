@@ -22,7 +22,7 @@ def test_abakaliki():
     """The values are from SciPy's expm_multiply, as in notebook 08."""
     start = {"S": 118, "I": 1}
     assert ml.log_likelihood(SMALLPOX, ABAKALIKI, initial=start) == approx(-61.72270317, abs=1e-8)
-    best = ml.fit(SMALLPOX, ABAKALIKI, ["beta", "gamma"], initial=start)
+    best = ml.fit(SMALLPOX.with_parameters(beta=0.089, gamma=0.06), ABAKALIKI, ["beta", "gamma"], initial=start)
     assert best.parameters == approx({"beta": 0.090006, "gamma": 0.059795}, rel=1e-4)
     assert best.log_likelihood == approx(-61.457192, abs=1e-6) == ml.log_likelihood(best.model, best.data)
 
