@@ -6,8 +6,9 @@ PY := .venv/bin/python
 figures: .venv/.base  ## run every notebook, and fill figures/
 	$(PY) -m momentlab run
 
-notebooks: .venv/.base  ## the same, and refresh the outputs stored in notebooks/
+notebooks: .venv/.base  ## the same, and refresh the outputs and the slices that are stored in notebooks/
 	$(PY) -m momentlab run --store
+	$(PY) tools/record_slices.py
 
 book: .venv/.book  ## the stored notebooks and the docs as a site, at build/book/index.html
 	rm -rf build/book build/doctrees build/jupyter_execute
@@ -18,10 +19,10 @@ lab: .venv/.lab
 	JUPYTER_PREFER_ENV_PATH=1 $(PY) -m jupyterlab notebooks/00-start-here.ipynb --ServerApp.root_dir=. \
 		$(if $(filter 0,$(shell id -u)),--allow-root)
 
-test: .venv/.test .venv/.cluster .venv/.sbml .venv/.lab
+test: .venv/.test .venv/.cluster .venv/.sbml .venv/.lab .venv/.book
 	$(PY) -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-quick: .venv/.test .venv/.cluster .venv/.sbml .venv/.lab  ## between edits: ruff, and the tests that are not slow
+quick: .venv/.test .venv/.cluster .venv/.sbml .venv/.lab .venv/.book  ## between edits: ruff, and the tests that are not slow
 	$(PY) -m ruff check .
 	$(PY) -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
 

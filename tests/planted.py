@@ -19,10 +19,10 @@ import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from commands import ROOT
+from slicing import needed_cells
 
 from momentlab.report.claims import UnexpectedVerdict
 from momentlab.running.cells import Cell, syntax_tree
-from momentlab.running.dependencies import needed_cells
 
 JUDGES = re.compile(r"\.(check|claim|number|identity)\(")
 
@@ -83,7 +83,7 @@ def _route(cells, plant):
         if place >= planted and (plant.stopped_by in cell.source if plant.stopped_by else JUDGES.search(cell.source))
     ]
     assert judges, f"No cell from that of {plant.old!r} on holds the check {plant.stopped_by!r}."
-    return sorted(needed_cells(cells[: judges[-1] + 1], [planted, *judges]))
+    return sorted(needed_cells(cells, [planted, *judges]) & set(range(judges[-1] + 1)))
 
 
 def _in_a_fork(plant, sources, namespace):

@@ -3,15 +3,17 @@
 import json
 import re
 
+import nbformat
 import pandas as pd
 import pytest
 from commands import ROOT, in_process, notebook_of
 from PIL import Image
+from record_slices import proposals
+from slicing import needed_cells
 from tolerances import approx
 
-from momentlab.running import agreement, figure, notebooks
+from momentlab.running import agreement, figure, notebooks, slices
 from momentlab.running.cells import Cell
-from momentlab.running.dependencies import needed_cells
 
 NUMBERED = [
     (notebook.stem, item.name)
@@ -35,9 +37,6 @@ def in_scratch_folder(tmp_path, monkeypatch):
         (["a = [1]", "def fill(x): x.clear()", "fill(a)", "a"], {0, 1, 2}),
         (["a = []", "def grow(): a.append(1); return 1", "b = grow()", "a"], {0, 1, 2}),
         (["k = 1", "def f(): return k", "k = 2", "f()"], {1, 2}),
-        (["k = 1", "f = lambda: k", "k = 2", "f()"], {0, 1, 2}),
-        (["k = 1", "def f(): return k", "rules = {'a': f}", "k = 2", "rules['a']()"], {0, 1, 2, 3}),
-        (["class A:\n    def f(self): return k", "a = A()", "k = 2", "a.f()"], {0, 1, 2}),
         (["k = 1", "def f(): return k", "a = f()", "k = 2", "a"], {0, 1, 2}),
         (["a = 1", "if False: a = 2", "a"], {0, 1}),
         (["a = 1", "for a in []: pass", "a"], {0, 1}),
@@ -45,7 +44,6 @@ def in_scratch_folder(tmp_path, monkeypatch):
         (["b = 2", "c = {b: 1 for b in range(3)}", "b"], {0}),
         (["a = 1", "a += 1", "a"], {0, 1}),
         (["import numpy as np", "rng = np.random.default_rng(1)", "b = rng.random()", "rng.random()"], {0, 1, 2}),
-        (["%matplotlib inline", "b = 1", "1"], {0}),
     ],
 )
 def test_a_cell_needs_what_made_its_values_and_nothing_else(sources, needed):
@@ -106,11 +104,11 @@ def test_a_slip_is_refused_before_any_work(arguments, words, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_notebook_of_ones_own_skips_the_cells_that_it_can(tmp_path):
+def test_a_notebook_of_ones_own_is_run_as_far_as_the_item(tmp_path):
     start = "from momentlab.report import Report\nimport pathlib\nreport = Report('Mine', out_dir)"
-    other = "marker = pathlib.Path('ran').write_text('')"
     table = "if x > 0:\n    report.table('t', [{'x': x}], 'A table.')\nelse:\n    report.note('x is too small.')"
-    notebook_of("x = 1\nout_dir = None", start, other, table, "report.finish()")
+    later = "marker = pathlib.Path('ran').write_text('')"
+    notebook_of("x = 1\nout_dir = None", start, table, later, "# The files\nreport.finish()")
     assert "so all of it is run" in in_process("figure", "mine", "t")
     in_process("run", "mine", "--store", "--out", "whole")
     (tmp_path / "ran").unlink()
@@ -122,10 +120,62 @@ def test_a_notebook_of_ones_own_skips_the_cells_that_it_can(tmp_path):
 
 
 @pytest.mark.slow
+def test_an_item_alone_follows_edits_that_no_name_shows(tmp_path):
+    start = "import mpmath, numpy as np, matplotlib.pyplot as plt\nfrom momentlab.report import Report\n"
+    start += "report = Report('Mine', out_dir)\ncurves = {'a': np.array([1.0, 3.0])}\nrow = {}\nrows = [row]"
+    edits = [
+        "for c in curves.values():\n    c /= c.sum()",
+        "row['changed later'] = 5",
+        "if True:\n    def scaled(): return factor",
+        "factor = 7",
+        "plt.rcParams['lines.linewidth'] = 9",
+        "mpmath.mp.dps = 33",
+    ]
+    values = "{'a': curves['a'][1], 'b': scaled(), 'c': plt.rcParams['lines.linewidth'], 'd': mpmath.mp.dps}"
+    table = f"report.table('t', [rows[0] | {values}], 'A table.')"
+    # The last cell needs the one before it, so it cannot be run alone.
+    notebook_of("out_dir = None", start, *edits, table, "done = True", "assert done\nreport.finish()")
+    in_process("run", "mine", "--store", "--out", "whole")
+    in_process("figure", "mine", "t")
+    assert pd.read_csv("results/t.csv").values.tolist() == [[5, 0.75, 7, 9, 33]]
+
+
+@pytest.mark.parametrize("notebook", notebooks.bundled(), ids=lambda notebook: notebook.stem)
+def test_the_slices_are_recorded_for_the_present_code(notebook):
+    recorded = json.loads(slices.RECORD.read_bytes()).get(slices.code_digest(notebook))
+    assert recorded == proposals(notebook), "Run `make notebooks`."
+
+
+@pytest.mark.parametrize(
+    "place, old, new, is_sliced",
+    [
+        ("R0 = 5", "R0 = 5", "R0 = 7 / 2", True),
+        ("R0 = 5", "R0 = 5", "R0 = 5; import mpmath", False),
+        ("R0 = 5", "R0 = 5", "R0 = abs(5)", False),
+        ("import momentlab", "import momentlab", "import mpmath; mpmath.mp.dps = 5; import momentlab", False),
+        ("# 02. ", "# 02. ", "# My own ", True),
+    ],
+)
+def test_cells_are_skipped_only_in_the_bundled_code(tmp_path, place, old, new, is_sliced):
+    in_process("copy", tmp_path)
+    (path,) = tmp_path.glob("02-*.ipynb")
+    copy = nbformat.read(path, 4)
+    cell = next(cell for cell in copy.cells if place in cell.source and (cell.cell_type == "code") == (old[0] != "#"))
+    cell.source = cell.source.replace(old, new)
+    copy.cells[1:1] = [nbformat.v4.new_markdown_cell("My notes."), nbformat.v4.new_code_cell("")]
+    nbformat.write(copy, path)
+    notebook = notebooks.Notebook(path)
+    (index,) = [item.cell_index for item in figure.stored_items(notebook) if item.name == "figure-2"]
+    chosen = slices.cells_to_run(notebook, "figure-2", {index})
+    assert {index, len(notebook.cells) - 1} <= chosen
+    assert (chosen >= set(slices.code_cells(notebook)) & set(range(index))) != is_sliced
+
+
+@pytest.mark.slow
 def test_an_items_notes_are_printed_and_an_empty_table_fails(tmp_path):
     start = "from momentlab.report import Report\nreport = Report('Mine', out_dir)"
     table = "report.note('Take care: n_max < 5 & *small*.')\nreport.table('t', [{'n': n} for n in range(x)], 'Rows.')"
-    notebook_of("x = 1\nout_dir = None", start, "report.note('Another matter.')", table, "report.finish()")
+    notebook_of("x = 1\nout_dir = None", start, table, "report.note('Another matter.')", "report.finish()")
     in_process("run", "mine", "--store", "--out", "whole")
     assert "makes no t. Take care" in in_process("figure", "mine", "t", "-p", "x", 0, status=2)
     assert not list(tmp_path.glob("results/*"))

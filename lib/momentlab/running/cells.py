@@ -85,6 +85,15 @@ def _comment(node: ast.stmt, lines: list[str]) -> str:
     return after.lstrip("# ")
 
 
+def without_values(source: str) -> str:
+    """A cell of defaults, without its comments and with `...` in place of each value that is a literal."""
+    tree = syntax_tree(source)
+    for statement in tree.body:
+        if isinstance(statement, ast.Assign) and not isinstance(_value(statement.value), Computed):
+            statement.value = ast.Constant(...)
+    return ast.unparse(tree)
+
+
 def rules(source: str) -> dict[str, str]:
     """The rules in a cell's calls to check_parameters. One that is not plain text is left for the kernel to apply."""
     found: dict[str, Any] = {}

@@ -14,11 +14,11 @@ from typing import NamedTuple
 from momentlab.errors import ModelError, unknown
 from momentlab.files import markdown, numbers, storage
 
-from .dependencies import needed_cells
 from .jobs import Job, Outcome, with_record
 from .notebooks import Notebook
 from .pools import run_all
 from .run import print_failure
+from .slices import cells_to_run
 
 UNITS_PER_INCH = {"mm": 25.4, "cm": 2.54, "in": 1}
 # In millimetres. The labels alone fill a narrower figure, and a wider one is more likely a slip in the unit.
@@ -84,16 +84,13 @@ def make(notebook: Notebook, name: str, job: Job, width: float | None, out: Path
     if not cell_indices:
         print(f"The stored outputs of {notebook.stem} do not name {name}, so all of it is run.", file=sys.stderr)
     storage.check_writable(out)
-    job = dataclasses.replace(
-        job, cells=needed_cells(notebook.cells, cell_indices) if cell_indices else None, width=width
-    )
+    job = dataclasses.replace(job, cells=cells_to_run(notebook, name, cell_indices), width=width)
 
     outcomes: list[Outcome] = []
     run_all([job], {job.key: name}, None, None, lambda _, outcome: outcomes.append(outcome))
     if outcomes[0].error:
         print_failure(job.stem, outcomes[0])
         return 1
-    # Only the cells that the item needs were run, so the notes on the page are those that concern it.
     quotations = re.findall(r"(?m)^> (.*)", outcomes[0].files.get("README.md", b"").decode())
     notes = [markdown.unescaped(words) for words in quotations]
     files = _files_of(name, outcomes[0], notes, is_stored=bool(cell_indices))

@@ -1,46 +1,44 @@
-"""Which cells does a cell need? This is program slicing, by the names that each statement reads and writes.
+"""Which cells does a cell of a bundled notebook need? This is program slicing, by the names that are read and written.
 
 The cells are traced in order. For each name we keep its *writers*: the cells that made its present value. A cell needs
 the writers of every name that it reads. A function's body counts where the function is used, not where it is defined.
-That holds too for a lambda, a class, and a function that is kept in a list or a mapping.
 
 A change in place makes a cell a writer too, if the code shows it: `x[k] = ...`, `x.a = ...`, `x += ...`, a call such
 as `x.append(...)` or `fill(x)` whose value is not used, and any use of a random generator.
+
+Python has many other ways to change a value, so the answer is only a proposal, which `record_slices.py` tests. If a
+proposal fails that test, write the notebook's cell more plainly. Do not add a case here.
 """
 
 import ast
-import copy
 import re
 import symtable
 from collections.abc import Collection, Iterable, Sequence
+from functools import cache
 
-from .cells import Cell, syntax_tree
+from momentlab.running.cells import Cell
 
-# Cells whose effects no name shows: IPython's commands, work on the whole namespace, the shared random stream, and the
-# writing of a report.
-ALWAYS_RUN = re.compile(r"(?m)^\s*[%!]|import \*|\b(globals|exec|open)\(|\brandom\.(?!default_rng)|\.finish\(\)")
-RANDOM_GENERATOR = re.compile(r"(default_rng|RandomState|Random)\(")
-DEFINITIONS = (ast.FunctionDef, ast.AsyncFunctionDef)
+# Cells whose effects no name shows: the check of the parameters, the shared random stream, and the report's writing.
+ALWAYS_RUN = re.compile(r"\bglobals\(|\brandom\.(?!default_rng)|\.finish\(\)")
 
 
 def needed_cells(cells: Sequence[Cell], targets: Collection[int]) -> frozenset[int]:
     """The indices of the `targets`, and of every cell that they need, however indirectly."""
-    tracer = _DependencyTracer()
+    needs = _direct_needs(tuple(cell.source if cell.is_code else "" for cell in cells))
     needed = set(targets)
-    needs: dict[int, set[int]] = {}
-    for index, cell in enumerate(cells):
-        if not cell.is_code:
-            continue
-        if "parameters" in cell.tags or ALWAYS_RUN.search(cell.source):
+    for index, cell in reversed(list(enumerate(cells))):
+        if cell.is_code and ("parameters" in cell.tags or ALWAYS_RUN.search(cell.source)):
             needed.add(index)
-        try:
-            needs[index] = tracer.cell(index, syntax_tree(cell.source).body)
-        except SyntaxError:  # nothing can be said of such a cell, so the notebook runs whole
-            return frozenset(range(len(cells)))
-    for index in reversed(needs):
         if index in needed:
             needed |= needs[index]
     return frozenset(needed)
+
+
+@cache
+def _direct_needs(sources: tuple[str, ...]) -> list[set[int]]:
+    """For each cell, the writers of the names that it reads."""
+    tracer = _DependencyTracer()
+    return [tracer.cell(index, ast.parse(source).body) for index, source in enumerate(sources)]
 
 
 class _DependencyTracer:
@@ -48,14 +46,12 @@ class _DependencyTracer:
 
     def __init__(self) -> None:
         self.writers: dict[str, set[int]] = {}
-        self.functions: dict[str, list[ast.AST]] = {}  # for each name, the definitions that its value holds
+        self.functions: dict[str, ast.FunctionDef] = {}
         # For each name, those whose objects change with its own, as a figure does with its axes.
         self.aliases: dict[str, set[str]] = {}
         self.generators: set[str] = set()
-        self.never_mutated: set[str] = {
-            "print",
-            "display",
-        }  # and the library, and reports: no figure depends on another
+        # The library's names and the report join these, since no figure depends on an earlier figure.
+        self.never_mutated = {"print", "display"}
 
     def cell(self, index: int, statements: Iterable[ast.stmt]) -> set[int]:
         self.index = index
@@ -72,11 +68,9 @@ class _DependencyTracer:
             self._use(node.test)
             self._branch(node.body)
             self._branch(node.orelse)
-        elif isinstance(node, DEFINITIONS):
-            for part in [*node.decorator_list, *node.args.defaults, *filter(None, node.args.kw_defaults)]:
-                self._use(part)
+        elif isinstance(node, ast.FunctionDef):
             self._bind({node.name})
-            self.functions[node.name] = [node]
+            self.functions[node.name] = node
         else:
             self._use(node)
             self._assign(node)
@@ -104,8 +98,7 @@ class _DependencyTracer:
             for alias in {name} | self.aliases.get(name, set()):
                 self.writers[alias] = self.writers.get(alias, set()) | {self.index}
         for name in (read & self.functions.keys()) - call_stack:
-            for definition in self.functions[name]:
-                self._use(definition, call_stack | {name})
+            self._use(self.functions[name], call_stack | {name})
 
     def _mutated_names(self, node: ast.AST) -> set[str]:
         objects: list[ast.AST] = []
@@ -114,42 +107,25 @@ class _DependencyTracer:
                 objects.append(part)
             elif isinstance(part, ast.AugAssign):
                 objects.append(part.target)
-            elif isinstance(part, ast.Global):
-                objects += map(ast.Name, part.names)
             elif isinstance(part, ast.Expr) and isinstance(call := part.value, ast.Call):
                 if isinstance(call.func, ast.Attribute):
-                    objects += [] if call.func.attr in ("show", "close") else [call.func]
+                    objects.append(call.func)
                 elif _base_name(call.func) not in self.never_mutated:
                     objects += [*call.args, *(keyword.value for keyword in call.keywords)]
         return set(map(_base_name, objects)) - self.never_mutated - {""}
 
     def _assign(self, node: ast.AST) -> None:
         _, bound = _read_and_bound_names(node)
-        is_certain = isinstance(node, ast.Assign | ast.AnnAssign | ast.Import | ast.ImportFrom)
-        earlier = {name: self.writers.get(name, set()) for name in bound if not is_certain}
-        definitions = self._definitions_in(node)
         self._bind(bound)
-        self.functions |= dict.fromkeys(bound, definitions)
-        self.writers |= {name: writers | {self.index} for name, writers in earlier.items()}
         code = ast.unparse(node)
         if re.match(r"(import|from) momentlab|\w+ = Report\(", code):
             self.never_mutated |= bound
-        if RANDOM_GENERATOR.search(code):
+        if "default_rng(" in code:
             self.generators |= bound
         if isinstance(node, ast.Assign):
             origin = _base_name(node.value)
             shared = bound | ({origin} | self.aliases.get(origin, set()) if origin else set())
             self.aliases |= dict.fromkeys(bound, shared)
-
-    def _definitions_in(self, node: ast.AST) -> list[ast.AST]:
-        """The functions and classes that a value holds. A call's value holds none, but for an instance or a partial."""
-        if isinstance(node, ast.Lambda | ast.ClassDef):
-            return [node]
-        if isinstance(node, ast.Name):
-            return self.functions.get(node.id, []) if isinstance(node.ctx, ast.Load) else []
-        if isinstance(node, ast.Call) and not ast.unparse(node.func).endswith("partial"):
-            return [callee for callee in self._definitions_in(node.func) if isinstance(callee, ast.ClassDef)]
-        return [definition for part in ast.iter_child_nodes(node) for definition in self._definitions_in(part)]
 
     def _bind(self, names: set[str]) -> None:
         for name in names:
@@ -181,9 +157,10 @@ class _AsGenerators(ast.NodeTransformer):
         return node
 
 
+@cache  # a function's body is read at each use
 def _read_and_bound_names(node: ast.AST) -> tuple[set[str], set[str]]:
     """The notebook's names that a piece of code reads, at any depth, and those that it binds."""
-    top = symtable.symtable(ast.unparse(_AsGenerators().visit(copy.deepcopy(node))), "cell", "exec")
+    top = symtable.symtable(ast.unparse(_AsGenerators().visit(ast.parse(ast.unparse(node)))), "cell", "exec")
     read = {symbol.get_name() for symbol in top.get_symbols() if symbol.is_referenced()}
     bound = {symbol.get_name() for symbol in top.get_symbols() if symbol.is_assigned() or symbol.is_imported()}
     scopes = top.get_children()
