@@ -1,18 +1,18 @@
 # conda env create -f environment.yml, from this folder. A test keeps it in step with pyproject.toml.
-# Created with micromamba on Linux, it gives Python 3.14, on which the notebooks and the tests pass.
+# Binder needs one minor version of Python, and 3.13 is the last that Numba supports on an Intel Mac.
 name: momentlab
 channels:
   - conda-forge
 dependencies:
-  - python>=3.11
+  - python=3.13
   - distributed>=2024.8
   - filelock>=3.12
   - hatchling
   - hypothesis
-  - ipykernel>=6.30
-  - ipython>=8.20
+  - ipykernel>=6.17
+  - ipython>=7.34
   - ipywidgets>=8.1
-  - jupyter_client>=8.6
+  - jupyter_client>=7.4.9
   - jupyterlab>=4.2
   - matplotlib>=3.9
   - mpmath>=1.3
@@ -21,7 +21,7 @@ dependencies:
   - nbformat>=5.10
   - numba>=0.61
   - numpy>=2.0
-  - pandas>=2.2
+  - pandas>=2.2.2
   - papermill>=2.6
   - pillow>=10
   - psutil

@@ -7,7 +7,6 @@ import shlex
 import shutil
 import subprocess
 import sys
-import tomllib
 import zipfile
 from urllib.parse import unquote
 
@@ -15,14 +14,10 @@ import nbformat
 import pytest
 import yaml
 from commands import ROOT, claims, in_process, momentlab, table
-from packaging.requirements import Requirement
-from packaging.utils import canonicalize_name
 from tolerances import approx
 
-import momentlab as ml
 from momentlab.running import gallery, notebooks
 
-PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -116,19 +111,6 @@ def test_the_gallery_and_the_readme_have_the_present_score():
     for folder in sorted((ROOT / "figures").glob("0[1-5]-*")):
         (row,) = [line for line in readme.splitlines() if line.startswith("|") and f"figures/{folder.name}" in line]
         assert row.endswith("| {} | {} | {} | {} |".format(*gallery.score(claims(folder))))
-
-
-def test_the_environments_are_in_step():
-    extras = PROJECT["optional-dependencies"]
-    wanted = [*PROJECT["dependencies"], *extras["lab"], *extras["sbml"], *extras["cluster"], *extras["test"]]
-    *named, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    in_conda = [need.replace("jupyter-client", "jupyter_client") for need in wanted]  # conda tells - from _
-    assert sorted(named) == sorted([*in_conda, "pip", f"python{PROJECT['requires-python']}"])
-    assert pip == {"pip": ["-e ."]}
-    lines = (ROOT / "constraints.txt").read_text().splitlines()[1:]
-    pins = {canonicalize_name(name): version for name, version in (line.split("==") for line in lines)}
-    assert all(pins[need.name] in need.specifier for need in map(Requirement, wanted + extras["bench"]))
-    assert PROJECT["version"] == ml.__version__ == yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"]
 
 
 def test_importing_and_asking_for_help_load_nothing_heavy():

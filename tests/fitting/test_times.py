@@ -36,6 +36,7 @@ def fitted(data, **options):
         DATES.to_numpy(),
         DATES.tz_localize("Europe/London"),
         DATES.to_period("D"),
+        [pd.Period("1665-06-18") + day for day in DAYS],  # too early for nanoseconds, which pandas 2 counts in
         DATES - DATES[0],
         [dt.timedelta(days=day + 3) for day in DAYS],
         ["0 h", "240 h", "21 days"],

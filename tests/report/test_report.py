@@ -184,9 +184,12 @@ def test_a_live_panel_redraws_and_says_what_went_wrong(shown, monkeypatch):
     boxes = []
     make_box = widgets.VBox
     monkeypatch.setattr("momentlab.report.panels.is_live", lambda: True)
-    monkeypatch.setattr(widgets, "VBox", lambda children: boxes.append(children) or make_box(children))
-    Report("A test").panel(decay, rate=(0.1, 3))
-    slider, remarks, _ = boxes[0]
+    monkeypatch.setattr(widgets, "VBox", lambda children: boxes.append(make_box(children)) or boxes[-1])
+    with monkeypatch.context() as as_in_colab:  # whose ipywidgets 7 lacks this method
+        as_in_colab.delattr(widgets.Widget, "_repr_mimebundle_")
+        Report("A test").panel(decay, rate=(0.1, 3))
+    assert shown[-2] == boxes[0]._repr_mimebundle_() | {"text/plain": ""}
+    slider, remarks, _ = boxes[0].children
     first = shown[-1]
     assert set(first) == {"image/png", "text/plain"}  # no widget, so it outlasts the kernel
     slider.value = 0.2

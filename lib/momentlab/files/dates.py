@@ -64,13 +64,16 @@ def days(cells: Sequence[Any], places: Sequence[str]) -> np.ndarray | None:
         first, *others = [_since_earliest(reading) for reading in readings if len(reading) == len(texts)]
     except TypeError:
         raise ModelError("Some of the times have a time zone, and some do not. Give it for all or for none.") from None
-    for k in np.flatnonzero(np.diff(first) < -period / 2)[:1] + 1:
+    steps_back = np.diff(first) < -period / 2
+    if steps_back.any():
+        k = steps_back.argmax() + 1
         raise ModelError(
             f"In {places[k]}, {texts[k]!r} is ambiguous: it may be before {texts[k - 1]!r}, or in the next "
             f"{'day' if period == 1 else 'year'}. Give the whole date, as in 2010-06-04 or 2010-06-04 09:30."
         )
     for other in others:
-        for k in np.flatnonzero(other != first)[:1]:
+        if (other != first).any():
+            k = (other != first).argmax()
             doubt = "day and month could be swapped, or day and year"
             if period < math.inf:
                 doubt = "its number may be a day or a year, or the days since February may count a leap day or not"
@@ -124,7 +127,9 @@ def _as_text(cell: Any) -> str:
     if isinstance(cell, date | np.datetime64):
         return pd.Timestamp(cell).isoformat()
     if isinstance(cell, pd.Period):
-        return cell.start_time.isoformat()
+        # Before pandas 3, `start_time` is in nanoseconds, which reach back only to 1677.
+        start = cell.asfreq("us", "start")
+        return f"{start.year:04}-{start.strftime('%m-%dT%H:%M:%S.%u')}"
     text = plain_dashes(str(cell).strip())
     if parts := MONTH_AND_YEAR.fullmatch(text):
         return f"{parts[2]}-{parts[1]}-01"

@@ -137,7 +137,9 @@ def _show_live(draw: Callable[..., Any], sliders: Mapping[str, Any], start: Mapp
     show_in_widgets(first)
     box = ipywidgets.VBox([*controls.values(), remarks, live_picture])
     display({"text/html": STALE_SLIDERS_STYLE, "text/plain": ""}, raw=True)
-    display(box._repr_mimebundle_() | {"text/plain": ""}, raw=True)
+    # display(box) would store the picture a second time, as text. This form suits ipywidgets 8, and Colab's 7 too.
+    view = {"version_major": 2, "version_minor": 0, "model_id": box.model_id}
+    display({"application/vnd.jupyter.widget-view+json": view, "text/plain": ""}, raw=True)
     display_options = {"display_id": uuid4().hex, "raw": True}
     display(_picture(first, start), metadata={"image/png": {"width": first.width}}, **display_options)
 
