@@ -85,17 +85,22 @@ def test_a_sweep_gathers_resumes_and_never_serves_an_old_run(folder):
     assert len(started(folder)) == 7 and len(list((out / "runs").iterdir())) == 4
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM", "SIGKILL"])
 @pytest.mark.slow
 def test_an_interrupted_sweep_leaves_no_kernel_and_does_only_what_is_missing(folder, stop):
+    if sys.platform == "win32" and stop != "SIGKILL":
+        pytest.skip("On Windows one process cannot send these signals to another.")
     toy(folder)
     command = sweep(folder, "x: [1, 2]")
     (folder / "hold-2").touch()
     with background(*MOMENTLAB, *command) as process:
         wait_until(lambda: len(started(folder)) == 2 and list(folder.glob("out/runs/*")))
         assert "Another sweep is using" in in_process(*command, status=2)
-        process.send_signal(stop)
-        assert process.wait(120) == (-9 if stop == signal.SIGKILL else 130)
+        if stop == "SIGKILL":
+            process.kill()
+        else:
+            process.send_signal(signal.Signals[stop])
+            assert process.wait(120) == 130
     wait_until(lambda: all(gone(pid) for _, pid in started(folder)))
     (folder / "hold-2").unlink()
     in_process(*command)

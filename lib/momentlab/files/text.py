@@ -22,8 +22,10 @@ def read_text(path: Path) -> str:
     An old code page cannot be told from its bytes, so its letters become UNREADABLE. They do no harm in a title or
     a comment, and the caller refuses them anywhere else.
     """
+    # `read` sets aside all the memory that it is asked for, which is slow on Windows. A pipe has no size to go by.
+    size = path.stat().st_size if path.is_file() else MAX_FILE_BYTES
     with path.open("rb") as file:
-        raw = file.read(MAX_FILE_BYTES + 1)
+        raw = file.read(min(size, MAX_FILE_BYTES) + 1)
     if len(raw) > MAX_FILE_BYTES:
         raise ModelError(f"{path} is over {MAX_FILE_BYTES // 10**6} MB, which is the limit.")
     if raw.startswith(WORKBOOK_SIGNATURES):
