@@ -20,7 +20,7 @@ CONTENTS = {
         "Beyond the papers": ["/notebooks/06-*", "/notebooks/09-*", "/notebooks/1*"],
         "Your own model": ["/notebooks/0[78]-*", "/examples/README"],
         "Appendices": ["/figures/README", "notation", "glossary", "further-reading"],
-        "Manual": ["/README", "reference", "methods", "batches", "performance", "development"],
+        "Manual": ["/README", "install", "reference", "methods", "batches", "performance", "development"],
     },
     "figures/README": {"": ["*/README"]},
 }
@@ -63,7 +63,7 @@ def with_own_title(page: str, text: str) -> str:
     """Retitle the pages that would share a title: the README with the book, and a gallery page with its chapter."""
     heading, _, body = text.partition("\n")
     if page == "README":
-        return f"# Installing and running\n{body}"
+        return f"# The project in brief\n{body}"
     if chapter := re.fullmatch(r"figures/((\d\d)-.*)/README", page):
         link = f"[{heading.removeprefix('# ')}](../../notebooks/{chapter[1]}.ipynb)"
         return f"# Figures and tables of chapter {chapter[2]}\n\nThe chapter itself is {link}.\n{body}"

@@ -11,7 +11,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 BUNDLE_ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parents[1]  # a wheel, or a checkout
 
 # Markdown's two kinds, where they lead to a file: [words](path#anchor), and a line "[words]: path".
-INLINE_LINK = re.compile(r"\[(?P<words>[^\[\]\n]*)\]\((?P<path>[\w./-]+)(?P<anchor>#[^)\s]*)?\)")
+INLINE_LINK = re.compile(r"(?P<picture>!?)\[(?P<words>[^\[\]\n]*)\]\((?P<path>[\w./-]+)(?P<anchor>#[^)\s]*)?\)")
 LINK_DEFINITION = re.compile(r"(?m)^\[(?P<words>[^\]\n]+)\]: \.\./.*\n")
 
 
@@ -33,7 +33,7 @@ def as_copied(name: str) -> bytes:
         target = posixpath.normpath(posixpath.join(posixpath.dirname(name), link["path"]))
         if target in destinations:
             path = posixpath.relpath(destinations[target], posixpath.dirname(destinations[name]) or ".")
-            return f"[{link['words']}]({path}{link['anchor'] or ''})"
+            return f"{link['picture']}[{link['words']}]({path}{link['anchor'] or ''})"
         return link["words"] if link["path"].startswith("../") else link[0]
 
     text = INLINE_LINK.sub(rewritten, content.decode())
