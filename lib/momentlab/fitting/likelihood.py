@@ -163,8 +163,8 @@ def _check_rows(numeric: NumericModel, observed: Observations) -> None:
         raise NoSuchStep("The model's clock starts at 0, so the data cannot have a negative time.")
     is_above_limits = ~numeric.allows(observed.counts.clip(0))
     if is_above_limits.any():
-        k = int(is_above_limits.argmax())
-        raise ModelError(f"In {observed.places[k]}, {_describe(observed, k)} is above the model's limits.")
+        row = int(is_above_limits.argmax())
+        raise ModelError(f"In {observed.places[row]}, {_describe(observed, row)} is above the model's limits.")
     for k in np.flatnonzero(rates_in_rows(numeric, observed)[1]):
         numeric.check(
             observed.counts[:, [k]], observed.times[k], opening=f"The model does not allow {observed.places[k]}. "
