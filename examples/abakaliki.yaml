@@ -3,7 +3,7 @@
 transitions:
   - S + I -> 2 I @ beta * S * I / 120
   - I -> R @ gamma * I
-parameters: {beta: 0.1, gamma: 0.08}  # rough guesses, for each day
+parameters: {beta: 0.1, gamma: 0.08}  # rough guesses, as rates per day
 data: examples/abakaliki.csv
-initial: {S: 118, I: 1}  # the counts that the first row does not give
+initial: {S: 118, I: 1}  # the initial counts that are not in the data
 until: I == 0

@@ -1,4 +1,4 @@
-# P + 2 P2 is conserved. The start fixes its value, and nothing needs reducing by hand.
+# P + 2 P2 is conserved. The initial counts fix this total, so you need not eliminate a species by hand.
 transitions:
   - 2 P -> P2 @ k_on * P * (P - 1) / N
   - P2 -> 2 P @ k_off * P2

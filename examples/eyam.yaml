@@ -6,5 +6,5 @@ transitions:
   - I -> 0 @ alpha * I
 parameters: {alpha: 1, beta: 0.01}  # rough guesses, from which the search starts
 estimate: [alpha, beta]
-data: examples/eyam.csv  # from the folder in which you give the command
+data: examples/eyam.csv  # relative to the folder in which you run the command
 until: I == 0

@@ -1,5 +1,5 @@
 # A gene g is on (1) or off (0), and pairs of its own protein P switch it off.
-# The limit of 1 brings in the conditional closures. Most ordinary closures fail on such a gene.
+# Giving g the limit 1 makes the conditional closures available. Most other closures fail on such a gene.
 transitions:
   - 0 -> g @ k_on * (1 - g)
   - g -> 0 @ k_off * g * P^2

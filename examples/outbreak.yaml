@@ -1,4 +1,4 @@
-# One case in a village of 100. When does the outbreak end, and how many escape it?
+# One case in a village of 100. When does the outbreak end, and how many people escape infection?
 transitions:
   - S + I -> 2 I @ beta * S * I
   - I -> 0 @ gamma * I

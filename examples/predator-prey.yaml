@@ -1,4 +1,4 @@
-# Prey compete for food, and predators live on prey. Moments are given that both survive.
+# Prey compete for food, and predators live on prey. The moments are conditioned on the survival of both.
 transitions:
   - Prey -> 2 Prey @ b * Prey
   - Prey -> 0 @ Prey^2 / N

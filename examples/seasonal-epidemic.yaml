@@ -1,4 +1,4 @@
-# An infection that gives no immunity, with a little import from outside. Time is in years.
+# An infection that gives no immunity, with a few cases imported from outside. Time is in years.
 # Transmission peaks each winter, and from the third year a campaign cuts it by 40%.
 transitions:
   - S -> I @ beta * S * (I + imported) / N
