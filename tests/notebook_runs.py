@@ -7,7 +7,7 @@ from unittest import mock
 import matplotlib.pyplot as plt
 import nbformat
 from commands import in_process
-from planted import needed_cells
+from slicing import needed_cells
 
 from momentlab.running import notebooks
 from momentlab.running.cells import syntax_tree
@@ -65,3 +65,12 @@ def _place_of(target, cells):
     places = [place for place, cell in enumerate(cells) if target in cell.source]
     assert len(places) == 1, f"{target!r} occurs in {len(places)} cells, and must occur in one."
     return places[0]
+
+
+def keep_only(path, target):
+    """Cut a copy of a notebook down to the cell that holds the code `target`, and the cells that it needs."""
+    cells = notebooks.Notebook(path).cells
+    needed = needed_cells(cells, [_place_of(target, cells)])
+    notebook = nbformat.read(path, 4)
+    notebook.cells = [notebook.cells[place] for place in sorted(needed)]
+    nbformat.write(notebook, path)

@@ -14,6 +14,7 @@ import nbformat
 import pytest
 import yaml
 from commands import ROOT, claims, in_process, momentlab, table
+from notebook_runs import keep_only
 from tolerances import approx
 
 from momentlab.running import gallery, notebooks
@@ -33,7 +34,8 @@ def test_the_sweep_in_the_docs_runs(tmp_path):
     assert yaml.safe_load(page.split("```yaml")[1].split("```")[0]) == yaml.safe_load(
         (ROOT / "examples/sweep.yaml").read_text()
     )
-    momentlab("copy", tmp_path)
+    in_process("copy", tmp_path)
+    keep_only(tmp_path / "02-logistic-cumulants.ipynb", '"table-1"')
     in_process(*shlex.split(re.search(r"\$ momentlab (.*)", page)[1]), cwd=tmp_path)
     means = [
         row for row in table(tmp_path / "results/logistic/table-1.csv") if (row["N"], row["cumulant"]) == ("1000", "1")
@@ -42,8 +44,7 @@ def test_the_sweep_in_the_docs_runs(tmp_path):
     for row in means:
         R0, alpha2 = float(row["R0"]), float(row["alpha2"])
         assert float(row["value"]) == approx(1000 * (R0 - 1) / (R0 + alpha2), abs=2)
-    (tmp_path / "00-start-here.ipynb").write_text("edited")
-    assert "nothing was copied" in momentlab("copy", tmp_path, status=2)
+    assert "nothing was copied" in in_process("copy", tmp_path, status=2)
 
 
 def test_links_lead_somewhere():

@@ -27,8 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 for success, 1 if a run failed, 2 for bad input, 130 if interrupted."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every console has Greek letters
-    # JupyterLab installs this package, and jsonschema then spends two seconds on importing it, to check a kind of
-    # address that notebooks do not hold. None is Python's mark for a module that is not there.
+    # If JupyterLab has installed this package, jsonschema spends two seconds on importing it, although notebooks never
+    # need it. An entry of None in sys.modules makes that import fail at once.
     sys.modules.setdefault("rfc3987_syntax", None)  # type: ignore[arg-type]
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -1,4 +1,4 @@
-"""What the library raises and warns with."""
+"""The library's exceptions and warnings."""
 
 import difflib
 from collections.abc import Iterable
@@ -37,10 +37,10 @@ class ImpossibleState(ModelError):
 
 
 class ClosureWarning(UserWarning):
-    """Closed equations left the possible, as by a negative mean or variance, or a blow-up.
+    """Closed equations gave impossible moments, such as a negative mean or variance, or their solution blew up.
 
-    The message names the time and the cause. After those three, values are NaN. After other impossible moments, such as
-    a covariance too great for the variances, the numbers are kept.
+    The message names the time and the cause. In those three cases the later values are NaN. If the moments are
+    impossible in another way, such as a covariance that is too large for the variances, the values are kept.
 
     Examples
     --------

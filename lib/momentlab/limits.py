@@ -7,14 +7,14 @@ NUMBER_BITS = 4000  # size of an exact number
 SPECIES = 50
 TRANSITIONS = 5000  # a burst of random size has one for each size
 COUNT = 10**15  # floats hold every whole number up to here
-PIECES = 200_000  # into which rates that change may cut the time
+PIECES = 200_000  # intervals of time between the switches of rates that change
 SBML_BYTES = 20_000_000  # a model of 200 reactions, with all its annotations, has one or two million
 XML_ELEMENTS = 200_000
-XML_DEPTH = 500  # and terms in one sum
+XML_DEPTH = 500  # levels of nesting, which also limits the terms in one sum
 
 ORDER = 20  # of moment equations and of any cumulant
 EQUATIONS = 2000  # for moments: a stiff solver factors a dense matrix of this size
-EQUATION_TERMS = 2_000_000  # in all of them: about 20 s to derive
+EQUATION_TERMS = 2_000_000  # in all the equations together, which take about 20 s to derive
 COEFFICIENTS = 25_000  # in the Taylor series of one rate: a cubic in 50 species has 23,426
 ODE_STEPS = 50_000
 TERMS = 40  # of an asymptotic series

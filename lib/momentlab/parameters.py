@@ -53,8 +53,8 @@ def check_parameters(namespace: dict[str, Any], /, **rules: str) -> None:
     >>> given
     {'R0': 1.5, 'sizes': [100, 1000]}
     """
-    for name in _unknown_injected_names(namespace, rules):
-        raise ModelError(unknown("parameter", name, rules))
+    if unknown_names := _unknown_injected_names(namespace, rules):
+        raise ModelError(unknown("parameter", unknown_names[0], rules))
     for name, rule in rules.items():
         if name not in namespace:
             raise ModelError(f"There is a rule for {name}, but no parameter of that name.")
@@ -67,11 +67,11 @@ def check_parameters(namespace: dict[str, Any], /, **rules: str) -> None:
 def _unknown_injected_names(namespace: Mapping[str, Any], parameters: Iterable[str]) -> list[str]:
     """The names that plain papermill was given and the notebook does not have. papermill only logs them.
 
-    A kernel sees no tags. So papermill's cell is known by its heading, by holding assignments with no comment, and
-    by standing directly after the cell that gives the last parameter its default. A cell of the user's may do all
-    that, so it must also set a parameter, or a name that looks like a parameter misspelt.
+    A kernel cannot see a cell's tags, so we recognise papermill's cell by its form. It starts with "# Parameters",
+    holds only assignments, and directly follows the cell that gives the last parameter its default. A user's own cell
+    could look the same, so we also require that it sets a parameter, or a name that looks like a misspelt one.
     """
-    if has_front_end() or os.environ.get("MOMENTLAB_HEADLESS") == "1":  # nothing is injected, or it was checked already
+    if has_front_end() or os.environ.get("MOMENTLAB_HEADLESS") == "1":  # papermill's cell is absent or was checked
         return []
     known: set[str] = set()
     for source, next_source in itertools.pairwise(namespace.get("In", [])):
@@ -94,7 +94,7 @@ def _assigned_names(source: str) -> set[str]:
 
 
 def has_front_end() -> bool:
-    """Whether a reader is at the other end. A front end lets a cell ask for input; papermill and nbconvert do not."""
+    """Whether the notebook is being run interactively. Only then may a cell ask for input: papermill forbids it."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if not hasattr(shell, "kernel") or os.environ.get("MOMENTLAB_HEADLESS") == "1":
         return False
@@ -102,7 +102,7 @@ def has_front_end() -> bool:
 
 
 def existing_file(name: str, value: str, folder: Path) -> Path:
-    """The file that a parameter names, as seen from `folder`. No result will displace it."""
+    """The file that a parameter names, relative to `folder`. It is marked so that no result replaces it."""
     path = folder / value
     if not path.is_file():
         raise ModelError(f"{name}: there is no file {path}.")
@@ -117,7 +117,7 @@ def kind_of(rule: str) -> str:
 
 
 def _bounds(name: str, rule: str) -> list[tuple[str, str]]:
-    """Each sign in a rule, with its number. No part of a rule may go unread, or it would check nothing."""
+    """Each comparison in a rule, with its bound. Any other text is reported, since it would check nothing."""
     kind = kind_of(rule)
     text = rule.partition(kind)[2].replace("≥", ">=").replace("≤", "<=")
     bounds = BOUND_PATTERN.findall(text)
@@ -144,7 +144,7 @@ def rule_for(default: Any) -> str:
 def coerce(name: str, value: Any, rule: str, like: Any = None) -> Any:
     """The value that the rule calls for, or an error that names the parameter.
 
-    `like` is the parameter's default. Where that has a tuple, a flag, or a key that is not text, so has the value.
+    `like` is the parameter's default. The value gets the same types, such as tuples, flags and integer keys.
     """
     kind = kind_of(rule)
     readers = {"flag": _flag, "text": _text, "path": _path}
@@ -247,9 +247,9 @@ def _key(name: str, written: Any, default: Mapping[Any, Any]) -> Any:
 
 
 def _coerce_like(name: str, value: Any, like: Any = None) -> Any:
-    """A value with no rule of its own. At every depth, it has a mapping, a tuple or a flag where `like` has one.
+    """Convert a value that has no rule. Wherever `like` has a mapping, a tuple or a flag, the value gets one too.
 
-    Elsewhere it is a number or a flag if it looks like one. Other text, such as a formula, stays text.
+    Any other part becomes a number or a flag if it looks like one. Other text, such as a formula, stays text.
     """
     if isinstance(value, Mapping) or (isinstance(like, Mapping) and isinstance(value, str)):
         return _mapping(name, value, like)
@@ -291,7 +291,7 @@ def _split_list(name: str, value: str, kind: str) -> Any:
         return [value]  # a transition may hold commas and round brackets
     if text.startswith("(") and text.endswith(")"):
         return _parse(name, f"[{text[1:-1]}]")
-    # 1,5 may be a number, but hardly a whole one. Nobody starts a list of whole numbers as 0,5.
+    # "1,5" may mean 1.5, unless whole numbers are expected. "0,5" is taken to be ambiguous even then.
     decimal = r"-?0,[0-9]+" if kind == "integers" else r"-?0,[0-9]+|-?[0-9]+,[0-9]*[1-9]"
     if ambiguous_comma(text) or re.fullmatch(decimal, plain_dashes(text)):
         raise ModelError(

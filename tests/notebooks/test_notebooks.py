@@ -1,12 +1,14 @@
 """Every notebook through papermill: at its defaults against what is stored, and elsewhere against the mathematics."""
 
 import json
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from commands import ROOT, in_process
-from notebook_runs import outputs
+from notebook_runs import keep_only, outputs
 
 from momentlab.running import agreement, notebooks
 
@@ -34,16 +36,10 @@ def report(folder):
     [(["R0", "1"], "R0 must be > 1"), (["alpah1", "1"], "Did you mean 'alpha1'"), (["N_values", "100,200"], None)],
 )
 @pytest.mark.slow
-def test_plain_papermill_gets_the_same_checks(tmp_path, values, words):
-    command = [
-        sys.executable,
-        "-m",
-        "papermill",
-        ROOT / "notebooks/02-logistic-cumulants.ipynb",
-        "done.ipynb",
-        "-p",
-        *values,
-    ]
+def test_plain_papermill_gets_the_same_checks(tmp_path, tmp_path_factory, values, words):
+    path = Path(shutil.copy(ROOT / "notebooks/02-logistic-cumulants.ipynb", tmp_path_factory.mktemp("source")))
+    keep_only(path, '"table-1"')
+    command = [sys.executable, "-m", "papermill", path, "done.ipynb", "-p", *values]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == bool(words) and (words or "") in done.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["done.ipynb"]

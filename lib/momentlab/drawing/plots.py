@@ -12,9 +12,8 @@ from matplotlib.lines import Line2D
 
 from .style import METHODS, SHEET, line
 
-MIN_VISIBLE_PROBABILITY = (
-    1e-4  # of the largest probability: a smaller one is under a pixel high, and does not widen the axes
-)
+# As a fraction of the largest probability. A smaller one is under a pixel high, and does not widen the axes.
+MIN_VISIBLE_PROBABILITY = 1e-4
 MAX_MARKERS = 40  # up to this many, each count gets a dot
 BAND_OPACITY = 0.15  # light enough for two bands to overlap and a line to show through
 # Marks on artists, by which a later call finds what an earlier one drew.
@@ -40,7 +39,7 @@ def _style_settings() -> Any:
 
 
 def line_keywords(method: str, species: str, place: int | None, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Keywords for one line. A species drawn alone has its method's colour; among others, that of its `place`."""
+    """Keywords for one line. One species gets its method's colour. With several, `place` chooses the colour."""
     keywords = line(method) if method.partition(",")[0] in METHODS else {"label": method}
     keywords |= cbook.normalize_kwargs(dict(changes), Line2D)
     if place is not None:

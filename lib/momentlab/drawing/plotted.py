@@ -19,7 +19,7 @@ from matplotlib.patches import FancyArrowPatch, Patch, StepPatch
 from matplotlib.ticker import FixedLocator
 
 COLUMNS = ["panel", "series", "x", "y", "z"]  # z is what a colour stands for
-DATA_DIGITS = 8  # as in a table's file: enough to compute with, and short of rounding
+DATA_DIGITS = 8  # as in a table's file: enough to compute with, and too few to show rounding error
 
 
 def all_axes(figure: Figure) -> list[Any]:

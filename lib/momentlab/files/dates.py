@@ -24,8 +24,8 @@ DATE_FORMS = [
     *("%d %b %Y", "%d %b %y", "%b %d %Y", "%b %d %y", "%Y %b %d", "%b %Y", "%Y %b"),
 ]
 MONTH_FORM = "%b %y"  # as a spreadsheet's Jan-20
-DAY_FORMS = ["%d %b", "%b %d"]  # as its 18-Jun. These lack a year, so each is tried in
-TRIAL_YEARS = [2000, 2001]  # a leap year and a common one.
+DAY_FORMS = ["%d %b", "%b %d"]  # as a spreadsheet's 18-Jun
+TRIAL_YEARS = [2000, 2001]  # A date with no year is tried in a leap year and in a common one.
 CLOCK_FORMS = ["", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p", " %I %p"]
 LONG_MONTH = re.compile(r"(?i)\b(january|february|march|april|june|july|august|sept(ember)?|october|(nov|dec)ember)\b")
 WEEKDAY = re.compile(r"(?i)^(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?\b[., ]*")
@@ -44,12 +44,12 @@ WRITE_ISO = "Write each date as year-month-day, as in 2010-06-04."
 
 
 def are_dates_in_digits(cells: Sequence[Any]) -> bool:
-    """Whether these numbers all read as 20200618 does."""
+    """Whether these numbers all look like dates of eight digits, such as 20200618."""
     return all(EIGHT_DIGITS.fullmatch(str(cell)) for cell in cells)
 
 
 def days(cells: Sequence[Any], places: Sequence[str]) -> np.ndarray | None:
-    """None if the first cell is no date and no duration. `places` says where each cell stands, for messages."""
+    """The cells as days, or None if the first is not a date or a duration. `places` names each cell in messages."""
     texts = [_as_text(cell) for cell in cells]
     readings, period = _readings(texts)
     furthest = max(map(len, readings))
@@ -173,6 +173,6 @@ def _since_earliest(moments: Sequence[Any]) -> np.ndarray:
 
 
 def _is_season(text: str) -> bool:
-    """As 2010/11 is."""
+    """Whether the text could name a season that spans two years, such as 2010/11."""
     years = re.fullmatch(r"[0-9]{2}([0-9]{2})[-/]([0-9]{2})", text)
     return years is not None and int(years[2]) == int(years[1]) + 1

@@ -1,6 +1,6 @@
-"""Numbers in text. Parameters, grids, models and data all read theirs here, so that each doubts the same things.
+"""Numbers in text. Parameters, grids, models and data all read theirs here, so that all apply the same rules.
 
-Three kinds of text mislead. A comma may be a decimal mark or a separator. A point may mark thousands. And a date is a
+Three kinds of text can mislead. A comma may be a decimal mark or a separator. A point may mark thousands. And a date is a
 valid piece of arithmetic.
 """
 
@@ -51,7 +51,7 @@ def number(name: str, value: Any) -> int | float:
 
 
 def integer(name: str, value: Any) -> int:
-    """The same, where only a whole number will do."""
+    """Like `number`, but the value must be a whole number."""
     if isinstance(value, str) and "." in value and DECIMAL_OR_THOUSANDS.fullmatch(value.strip()):
         raise ModelError(
             f"{name}: {value!r} is ambiguous, as the point may mark thousands. Write a whole number with no point."
@@ -63,14 +63,14 @@ def integer(name: str, value: Any) -> int:
 
 
 def is_whole(value: Any, nearest: int) -> bool:
-    """Allowing for what a few operations in floats can leave, as in 24.999999999999996."""
+    """Whether `value` equals `nearest` but for rounding error, as 24.999999999999996 equals 25."""
     return bool(abs(value - nearest) <= 1e-12 + 1e-15 * abs(nearest))
 
 
 def warn_if_doubtful(name: str, text: str) -> None:
     """Warn of a text that has a value as Python reads it, but may well mean another."""
     text = plain_dashes(text.strip())
-    # 1.125 is left alone: it is the needless zeros that suggest thousands.
+    # 1.125 gets no warning. Only needless zeros, as in 2.500, suggest that the point marks thousands.
     if "." in text and DECIMAL_OR_THOUSANDS.fullmatch(text) and text.endswith("00"):
         warnings.warn(
             f"{name}: {text!r} is read as {float(text):g}. If the point marks thousands, write "
@@ -103,7 +103,7 @@ def in_plain_digits(cell: str, marks: Collection[str | None], usual_mark: str, i
     if doubtful := DECIMAL_OR_THOUSANDS.fullmatch(text):
         mark = doubtful["mark"]
         if set(marks) == {mark} or (not marks and not is_count and mark == usual_mark):
-            return f"{text.replace(',', '.')}0"  # a fourth decimal, so that no later reader doubts it
+            return f"{text.replace(',', '.')}0"  # with a fourth decimal, it is no longer ambiguous
         return text.replace(mark, "") if len(marks) == 1 and is_count else None
     if grouped := IN_THOUSANDS.fullmatch(text):
         return text.replace(grouped["gap"], "").replace(",", ".")

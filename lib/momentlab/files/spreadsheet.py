@@ -23,23 +23,12 @@ from .numbers import PLAIN_NUMBER, decimal_mark, in_plain_digits
 from .text import SAVE_AS_UTF8, UNREADABLE, read_text, without_curly_quotes
 
 SEPARATORS = ";\t,|"  # in order of preference. With one column it is the first, so that a comma is a decimal mark.
-MAX_HEADING_LINE = 100  # the heading is looked for in so many lines from the top
+MAX_HEADING_LINE = 100  # the heading is looked for in this many lines at the top
 MAX_ROWS = 1_000_000  # about as many as a spreadsheet holds
 MAX_COLUMNS = 20_000  # likewise
 LONGEST_LINE = 1_000_000  # characters
 UNNAMED = "Unnamed: 0"  # for a first column with no heading, as pandas calls it. R and pandas put row names there.
-MISSING_VALUES = (
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "<na>",
-    "nan",
-    "nat",
-    "none",
-    "null",
-    "--",
-)  # the last is NumPy's masked value
+MISSING_VALUES = ("", "na", "n/a", "#n/a", "<na>", "nan", "nat", "none", "null", "--")  # NumPy writes -- if masked
 
 
 @dataclass(frozen=True)

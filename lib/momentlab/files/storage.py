@@ -19,7 +19,7 @@ from typing import Any
 
 from momentlab.errors import ModelError
 
-FORMAT = 1  # of the records, and of claims.json. It rises only with a change that an earlier release would misread.
+FORMAT = 1  # of the records, and of claims.json. It is raised only by a change that an earlier release would misread.
 RECORDS = ("report.json", "run.json", "sweep.json", "gallery.json")
 
 SIGNATURE = "<!-- Written by momentlab"
@@ -88,10 +88,10 @@ def record_of(files: Mapping[str, bytes], details: Mapping[str, Any]) -> bytes:
 
 
 def own_files(folder: Path, *record_names: str) -> set[str]:
-    """The files that these records vouch for: momentlab wrote them, and they are as it left them.
+    """The files that match these records, which means that momentlab wrote them and nobody has changed them.
 
-    One record's word is enough. After a `git pull` in figures/, report.json vouches for the files that came with
-    it, and the older run.json, which git ignores, for the executed notebook.
+    A file needs to match only one record. After a `git pull` in figures/, the new files match report.json, while
+    the executed notebook matches the older run.json, which git ignores.
     """
     own: set[str] = set()
     for record_name in record_names:
@@ -103,7 +103,7 @@ def own_files(folder: Path, *record_names: str) -> set[str]:
         digests = record.get("digests", record["files"])  # in run.json, "files" maps each name to its digest
         if isinstance(digests, dict):
             own |= {name for name in listed if matches(folder / name, digests.get(name, ""))}
-        elif record_name not in own:  # if an earlier record vouched for this one, it knew these files too
+        elif record_name not in own:  # an earlier record that lists this one has judged its files already
             own |= _untouched_since(folder, listed, path.stat().st_mtime)
         if "seal" not in record or json.loads(with_checksum(record))["seal"] == record["seal"]:
             own.add(record_name)
@@ -146,8 +146,8 @@ def replace_files(folder: Path, files: Mapping[str, bytes], own: Collection[str]
     """Put `files` in the place of the `own` files. Any other file that holds a wanted name is moved aside.
 
     Nothing is touched until every new file is on the disk under a temporary name. From there on files are only renamed,
-    so a failure can be undone, and leaves the earlier results whole. In case the process is killed, the old records go
-    last and the new ones come first.
+    so a failure can be undone, and leaves the earlier results whole. The old records are removed last and the new ones
+    are put in place first, so that every file is in some record even if the process is killed.
     """
     own = {name for name in own if not is_input(folder / name)}
     changed = [name for name, content in files.items() if not matches(folder / name, digest(content))]
@@ -209,7 +209,7 @@ def upgrade_record(
 ) -> None:
     """Write a record with digests for a gallery or a sweep's tables, which version 0.1.0 left without.
 
-    It wrote them just after the last of the `earlier_files`, so a file that is newer than those was edited.
+    That version wrote them just after the last of the `earlier_files`, so a file that is newer than those was edited.
     """
     mtime = max((path.stat().st_mtime for path in earlier_files), default=0)
     untouched = sorted(_untouched_since(record.parent, filter(_is_inside, names), mtime))

@@ -19,8 +19,8 @@ WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how .xlsx, .ods an
 def read_text(path: Path) -> str:
     """A file's text, with plain spaces and line endings.
 
-    An old code page cannot be told from its bytes, so its letters become UNREADABLE. They do no harm in a title or
-    a comment, and the caller refuses them anywhere else.
+    The bytes do not show which legacy encoding was used, so its letters become UNREADABLE. They do no harm in
+    a title or a comment, and the caller refuses them anywhere else.
     """
     # `read` sets aside all the memory that it is asked for, which is slow on Windows. A pipe has no size to go by.
     size = path.stat().st_size if path.is_file() else MAX_FILE_BYTES

@@ -12,7 +12,7 @@ from momentlab.errors import ModelError, unknown
 from .tables import plain
 
 KINDS = ("result", "misprint")
-CLAIM_DIGITS = 6  # of a computed value in a claim: more than a paper prints, and short of rounding
+CLAIM_DIGITS = 6  # of a computed value in a claim: more than a paper prints, and too few to show rounding error
 TIE_TOLERANCE = 1e-9  # so that a value exactly half way between two printed ones rounds to either
 
 

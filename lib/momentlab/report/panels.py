@@ -1,4 +1,4 @@
-"""A figure with sliders, which is an ordinary figure wherever nobody can move them."""
+"""A figure with sliders, or an ordinary figure if the notebook is not being run interactively."""
 
 import inspect
 import warnings
@@ -28,8 +28,8 @@ STALE_SLIDERS_STYLE = """<style class="momentlab-panel">
   content: "Run the notebook to get the sliders."; font-size: var(--jp-content-font-size1);
 }
 </style>"""
-# An ordinary output outlasts the kernel, but a page that was loaded again gets no updates to it. A widget gets them.
-# So the picture is both, and while the widget lives, this style shows it in JupyterLab and hides the other.
+# An ordinary output is saved with the notebook, but is no longer updated once the page has been reloaded. A widget is
+# the opposite. So the picture is sent in both forms, and while the widget exists, this style shows only the widget.
 LIVE_PICTURE_STYLE = """<style>
 .jp-OutputArea-child .momentlab-picture { display: block !important; }
 .jp-OutputArea-child:has(.momentlab-picture) + .jp-OutputArea-child { display: none; }

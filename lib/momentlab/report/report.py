@@ -1,4 +1,4 @@
-"""What a notebook shows, and at its end writes."""
+"""The report of a notebook, which shows figures, tables and verdicts, and finally writes them to files."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -40,7 +40,7 @@ class Item(NamedTuple):
 
     @property
     def caption_markdown(self) -> str:
-        """Its caption in Markdown, behind its number if it has one."""
+        """Its caption in Markdown, after its number if it has one."""
         words = f"*{markdown.escaped(self.caption)}*"
         if numbered := re.fullmatch(r"(figure|table)-(\d+)", self.name):
             return f"**{numbered[1].capitalize()} {numbered[2]}.** {words}"
@@ -299,7 +299,7 @@ class Report(Claims):
         Parameters
         ----------
         words : str
-            A finding of this run, or a word on a part that does not apply at its parameters.
+            A finding of this run, or the reason why some part does not apply at its parameters.
 
         Examples
         --------
@@ -383,7 +383,7 @@ class Report(Claims):
         return f"{chapter[0]}-{name}" if chapter else name
 
     def _file_name(self, item: Item, ending: str) -> str:
-        """A table keeps its files, and a figure gives way: to x-data-data.csv, or to x-figure-captioned.tex."""
+        """If a table has a file of the same name, a figure's file becomes x-data-data.csv or x-figure-captioned.tex."""
         tables = [entry for entry in self._page.values() if isinstance(entry, Item) and entry.kind == "table"]
         taken = {table.name + end for table in tables for end in table.contents}
         name = item.name

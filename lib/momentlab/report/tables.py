@@ -18,8 +18,8 @@ from momentlab.files import markdown, spreadsheet
 from momentlab.typeset.layout import CELL_WIDTH, MIN_WIDTH, NO_WIDTH_LIMIT, PAGE_WIDTH
 from momentlab.typeset.sums import common_factors_out
 
-# A file keeps this many digits more than the page shows: enough to compute with, and short of the last ones, which
-# are rounding and differ from one processor to the next.
+# A file keeps this many digits more than the page shows: enough to compute with. The last digits of a float are left
+# out, because they are rounding error and differ from one processor to the next.
 EXTRA_FILE_DIGITS = 3
 
 
@@ -56,7 +56,7 @@ def _latex_text(words: str) -> str:
             escaped += rf"\{command}{{{unicodedata.normalize('NFKC', part)}}}"
         elif part:
             escaped += unicode_to_latex(part, unknown_char_warning=False).replace("|", r"\textbar{}")
-    return "{}" + escaped if escaped.startswith(("[", "*")) else escaped  # or the row before takes it as an option
+    return "{}" + escaped if escaped.startswith(("[", "*")) else escaped  # or \\ would read it as an option
 
 
 def latex_float(kind: str, body: str, caption: str, label: str) -> bytes:

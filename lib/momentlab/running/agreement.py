@@ -100,7 +100,8 @@ def changed_files(fresh: Mapping[str, bytes], stored: Mapping[str, bytes]) -> li
         if _png_name(name) not in fresh and not _same_file(name, fresh[name], stored[name]):
             changed.add(name)
 
-    # A file that shows another follows it: a figure's PDF and data its PNG, a LaTeX table its CSV, and the README all.
+    # Some files change together: a figure's PDF and data with its PNG, a LaTeX table with its CSV, and the README with
+    # any other file.
     for name in both:
         follows_picture = _png_name(name) in changed
         follows_table = re.sub(r"(-captioned)?\.tex$", ".csv", name) in changed

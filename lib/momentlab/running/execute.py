@@ -147,7 +147,7 @@ def _describe_cell(notebook: Any, cell: Any) -> str:
 
 
 def _cell_error(notebook: Any) -> str | None:
-    """The first error in a cell. papermill passes sys.exit() for a success, though the cells after it never ran."""
+    """The first error in a cell. papermill treats sys.exit() as a success, though the cells after it never ran."""
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
             if output.output_type == "error" and output.ename == "SystemExit":
@@ -164,7 +164,7 @@ def _written_files(out: Path) -> dict[str, bytes]:
 
 
 def _warnings(notebook: Any) -> list[str]:
-    """The warnings that the notebook printed, which nobody would see there."""
+    """The warnings that the notebook printed. The command repeats them, since nobody may open the notebook."""
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     printed = "".join(output.text for output in outputs if output.get("name") == "stderr")
     return list(dict.fromkeys(re.findall(r"(?m):\d+: \w*Warning: (.*)$", printed)))

@@ -21,7 +21,7 @@ from .run import print_failure
 from .slices import cells_to_run
 
 UNITS_PER_INCH = {"mm": 25.4, "cm": 2.54, "in": 1}
-# In millimetres. The labels alone fill a narrower figure, and a wider one is more likely a slip in the unit.
+# In millimetres. The labels alone fill a narrower figure, and a wider one is more likely a mistake in the unit.
 WIDTH_LIMITS_MM = (40, 1000)
 
 

@@ -77,7 +77,7 @@ def _read_rows(path: Path, notebook: Notebook) -> list[GridPoint]:
     if not sheet.rows:
         raise ModelError(f"{path} needs a heading of parameter names, and then a row for each run.")
     if sheet.title:
-        print(f"{path}: what stands above line {sheet.heading_line} is taken for a title.", file=sys.stderr)
+        print(f"{path}: the text above line {sheet.heading_line} is taken for a title.", file=sys.stderr)
 
     integer_columns = [name for name in sheet.names if _kind(notebook, name) == "integer"]
     numeric = [name for name in sheet.names if _kind(notebook, name) in ("integer", "number", "entry")]
@@ -93,14 +93,14 @@ def _read_rows(path: Path, notebook: Notebook) -> list[GridPoint]:
 
 
 def _check_other_headings(sheet: spreadsheet.Sheet, notebook: Notebook) -> None:
-    """A column that is no parameter is taken for a slip, unless it is headed as one of remarks."""
+    """A column that is not a parameter is an error, unless its header says that it holds remarks."""
     for heading in sheet.other_headings:
         if heading.lower().removesuffix("s") in REMARK_HEADINGS:
             continue
         try:
             notebook.require_name(heading)
         except ModelError as error:
-            advice = "A column headed 'notes' is passed over."
+            advice = "A column headed 'notes' is ignored."
             raise ModelError(f"{sheet.path}, line {sheet.heading_line}: {error} {advice}") from None
 
 

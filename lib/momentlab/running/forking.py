@@ -1,4 +1,4 @@
-"""Kernels that are forked from `momentlab.kernel_server`, which saves each the time to import the library.
+"""Kernels that are forked from `momentlab.kernel_server`, so that they need not import the library again.
 
 Only Linux forks safely. Elsewhere, or if the server fails, each kernel starts afresh and gives the same results.
 """

@@ -97,7 +97,7 @@ def _read_table(path: Path) -> Rows:
 
 
 def with_leading_columns(leading: Mapping[str, str], rows: Rows) -> Rows:
-    """The rows behind these columns. A column of the table's own with the same name is marked."""
+    """Put these columns in front of each row. A column of the table that has the same name gets "(table)" after it."""
     return [{**leading, **{f"{key} (table)" if key in leading else key: row[key] for key in row}} for row in rows]
 
 

@@ -40,7 +40,7 @@ class Job:
     changed: dict[str, Any]  # those that are not at their defaults
     inputs: dict[str, Input]  # by parameter
     library: str
-    key: str  # the same for two jobs only if their results must be
+    key: str  # two jobs have the same key only if they must give the same results
     timeout: float | None
     cells: frozenset[int] | None = None  # the indices of the cells to run, if not all
     width: float | None = None  # of every figure, in inches, if not as the notebook draws it
@@ -81,7 +81,7 @@ class JobMaker:
         for name in self._paths:
             if parameters[name] is None or isinstance(parameters[name], Computed):
                 continue
-            if name in given:  # a path that the user gives starts where the user stands, and a default at the notebook
+            if name in given:  # a given path is relative to the working directory, and a default to the notebook
                 changed[name] = parameters[name]
             start = Path.cwd() if name in given else notebook.path.parent
             inputs[name] = self._read(existing_file(name, parameters[name], start))

@@ -22,8 +22,8 @@ LAUNCHER = [sys.executable, "-m", "ipykernel_launcher"]
 RAISE_GC_THRESHOLD = "__import__('gc').set_threshold(100_000)"
 # matplotlib reads a matplotlibrc in the working folder before any other, so it must be imported from another folder.
 IMPORT_MATPLOTLIB_FROM = "with __import__('contextlib').chdir({folder!r}): __import__('matplotlib')"
-STOP_POLL_SECONDS = 0.1  # seconds
-MAX_SOCKET_FOLDER_BYTES = 90  # bytes. A socket's whole path may have 104 on macOS.
+STOP_POLL_SECONDS = 0.1
+MAX_SOCKET_FOLDER_BYTES = 90  # on macOS, a socket's whole path may have only 104 bytes
 
 
 class _ForkingProvisioner(LocalProvisioner):
@@ -58,7 +58,7 @@ def kernel_manager(job: Job, scratch: Path, threads: int, must_stop: Callable[[]
                 self.provisioner = _ForkingProvisioner(kernel_spec=spec, parent=self)
             self.connection_file = str(scratch / "kernel.json")
             if sys.platform != "win32" and len(bytes(scratch)) < MAX_SOCKET_FOLDER_BYTES:
-                self.transport = "ipc"  # sockets on disk cannot race for a port
+                self.transport = "ipc"  # with socket files, two kernels cannot both choose the same port
                 self.ip = str(scratch / "k")
             await super().start_kernel(**options | {"cwd": str(folder)})
 

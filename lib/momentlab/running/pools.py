@@ -19,8 +19,8 @@ from .forking import SERVER
 from .jobs import Job, Outcome
 
 MAX_SUBMITTED = 2000  # jobs in a pool at once: enough to fill a large cluster, and few enough to start at once
-FILES_PER_RUN = 50  # that may be open. A kernel's sockets take 30 or more.
-RESULT_POLL_SECONDS = 0.5  # seconds. On Windows, Ctrl-C cannot break into a wait.
+FILES_PER_RUN = 50  # open files, of which a kernel's sockets take 30 or more
+RESULT_POLL_SECONDS = 0.5  # each wait is short, because on Windows Ctrl-C cannot interrupt one
 SCHEDULER_TIMEOUT = 10  # seconds
 SCHEDULER_POLL_SECONDS = 2  # seconds between a worker's questions to the scheduler, which may have thousands of workers
 
