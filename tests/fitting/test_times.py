@@ -1,4 +1,4 @@
-"""Times, headings and missing values as people write them. Every form must give the same arrivals' rate."""
+"""Times, headers and missing values as people write them. Every form must give the same arrivals' rate."""
 
 import datetime as dt
 import warnings
@@ -51,11 +51,11 @@ def test_dates_and_durations_count_in_days(tmp_path, times):
 
 
 @pytest.mark.parametrize(
-    "heading, unit", [("Day", "days"), ("week", "weeks"), ("Time (h)", "h"), ("time_days", "days"), ("TIME", None)]
+    "header, unit", [("Day", "days"), ("week", "weeks"), ("Time (h)", "h"), ("time_days", "days"), ("TIME", None)]
 )
-def test_a_heading_gives_the_unit(heading, unit):
-    best = fitted({heading: DAYS, "X": COUNTS})
-    assert (best.time_column, best.time_unit) == (heading, unit)
+def test_a_header_gives_the_unit(header, unit):
+    best = fitted({header: DAYS, "X": COUNTS})
+    assert (best.time_column, best.time_unit) == (header, unit)
 
 
 def test_an_index_of_dates_needs_no_name(tmp_path):
@@ -69,7 +69,7 @@ def test_an_index_of_dates_needs_no_name(tmp_path):
     "top",
     ["Date,2020-01-01,Time,10:00\ntime,X", "#time,X\ntime,X", "time,X,day", "time,X,Date,Date", "#time,X", "# time X"],
 )
-def test_what_stands_round_a_plain_heading_does_no_harm(tmp_path, top):
+def test_what_stands_around_a_plain_header_does_no_harm(tmp_path, top):
     (tmp_path / "counts.csv").write_text(f"{top}\n0,0\n10,30\n21,42\n")
     fitted(tmp_path / "counts.csv")
 
@@ -79,7 +79,7 @@ def test_a_series_of_pandas_and_a_treatment_called_none():
     fitted({"drug": ["none"] * 3 + ["NA"] * 3, "time": DAYS * 2, "X": COUNTS * 2}, series="drug")
 
 
-def test_any_heading_can_be_named():
+def test_any_header_can_be_named():
     assert fitted({"time": [1, 2, 3], "visit": DAYS, "X": COUNTS}, time="visit").time_column == "visit"
 
 
@@ -255,8 +255,8 @@ def test_numbers_that_may_be_dates_are_read_as_numbers_with_a_warning(columns, w
     assert best.data["time"].tolist() == next(iter(columns.values()))
 
 
-def read_times(heading, texts):
-    return observations.read(ARRIVALS, {heading: texts, "X": range(len(texts))}, None, None, None).times
+def read_times(header, texts):
+    return observations.read(ARRIVALS, {header: texts, "X": range(len(texts))}, None, None, None).times
 
 
 @pytest.mark.parametrize(
@@ -270,14 +270,14 @@ def read_times(heading, texts):
 def test_a_regular_calendar_is_never_misread_in_silence(form, step):
     """The gaps are those of the dates that were written, or there is a warning or a refusal."""
     rng = np.random.default_rng(0)
-    heading, size = {"days": ("Date", 7), "months": ("Month", 1), "minutes": ("time", 30)}[step]
+    header, size = {"days": ("Date", 7), "months": ("Month", 1), "minutes": ("time", 30)}[step]
     for _ in range(10):
         first = pd.Timestamp(rng.integers(2010, 2024), rng.integers(1, 13), 1)
         first += pd.DateOffset(**{step: size * int(rng.integers(48))})
         moments = pd.date_range(first, periods=14, freq=pd.DateOffset(**{step: size}))
         try:
             with warnings.catch_warnings(action="error"):
-                times = read_times(heading, list(moments.strftime(form)))
+                times = read_times(header, list(moments.strftime(form)))
         except ml.ModelError as refusal:
             assert "ambiguous" in str(refusal) or "29" in str(refusal)  # a leap day with no year
         except UserWarning as warning:
@@ -293,14 +293,14 @@ def test_random_durations():
     assert read_times("time", texts) == approx([0, *sorted(expected)], rel=1e-12)
 
 
-def test_durations_under_a_heading_in_hours_are_said_to_count_in_days():
+def test_durations_under_a_header_in_hours_are_said_to_count_in_days():
     with pytest.warns(UserWarning, match="counted in days"):
         assert read_times("Time (h)", ["0 h", "12 h"]).tolist() == [0, 0.5]
 
 
-@pytest.mark.parametrize("heading, words", [("time,Y", "no counts of 'X'"), ("visit,X", "no column 'time'")])
-def test_a_heading_is_refused_before_the_rows_are_read(tmp_path, heading, words):
+@pytest.mark.parametrize("header, words", [("time,Y", "no counts of 'X'"), ("visit,X", "no column 'time'")])
+def test_a_header_is_refused_before_the_rows_are_read(tmp_path, header, words):
     """A million rows take many seconds to read. Had these been read, the fault in the first would be reported."""
-    (tmp_path / "counts.csv").write_text(f"{heading}\n0,0,0\n1,1\n")
+    (tmp_path / "counts.csv").write_text(f"{header}\n0,0,0\n1,1\n")
     with pytest.raises(ml.ModelError, match=words):
         ml.log_likelihood(ARRIVALS, tmp_path / "counts.csv")

@@ -45,7 +45,7 @@ def test_counts_read_alike_however_they_were_saved(tmp_path, content):
 def test_rows_keep_their_lines_and_other_columns_are_named(tmp_path):
     sheet = read(tmp_path, "A title\n\ntime,I,i,who\n0,1,2,a\n\n1,3,4,b\n")
     assert [(row.line, row.cells["I"]) for row in sheet.rows] == [(4, "1"), (6, "3")]
-    assert (sheet.names, sheet.other_headings, sheet.title) == (["time", "I"], ["i", "who"], ["A title"])
+    assert (sheet.names, sheet.other_headers, sheet.title) == (["time", "I"], ["i", "who"], ["A title"])
 
 
 def test_letter_case_counts_where_two_names_differ_only_by_it(tmp_path):
@@ -62,7 +62,7 @@ def test_letter_case_counts_where_two_names_differ_only_by_it(tmp_path):
         ("time,S\n0,254\n1\n", "line 3 has fewer cells"),
         ("time,S\n0,#DIV/0!\n", "line 2: S must be a number"),
         ("time,S,S\n0,1,2\n", "S is given twice"),
-        ("0,254\ntime,S\n1,235\n", "line 1.*above the heading"),
+        ("0,254\ntime,S\n1,235\n", "line 1.*above the header"),
         ("times,X\n0,1\n", "Is 'times' meant to be 'time'"),
         ('time,S\n0,"254\n1,235\n', "unexpected end"),
         ("time,S\n", "no rows"),

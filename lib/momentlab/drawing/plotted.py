@@ -34,7 +34,7 @@ def panels(figure: Figure) -> dict[str, Axes]:
 
 
 def rows(figure: Figure) -> Iterator[list[str]]:
-    """The heading, and a row for each point. A coordinate that is not on the data's scale is left empty."""
+    """The header, and a row for each point. A coordinate that is not on the data's scale is left empty."""
     yield COLUMNS
     by_letter = panels(figure)
     # A series is often labelled in one panel only, and known by its style in the others.

@@ -18,7 +18,7 @@ def unescaped(text: str) -> str:
 
 
 def table(rows: Sequence[Sequence[str]], right: Sequence[bool] = ()) -> str:
-    """From cells that are Markdown already; the first row is the heading."""
+    """From cells that are Markdown already; the first row is the header."""
     rule = ["--:" if flush else ":--" for flush in right] or [":--" for _ in rows[0]]
     return "\n".join(f"| {' | '.join(row)} |" for row in [rows[0], rule, *rows[1:]])
 

@@ -1,7 +1,7 @@
 """Numbers in text. Parameters, grids, models and data all read theirs here, so that all apply the same rules.
 
-Three kinds of text can mislead. A comma may be a decimal mark or a separator. A point may mark thousands. And a date is a
-valid piece of arithmetic.
+Three kinds of text can mislead. A comma may be a decimal mark or a separator, a point may mark thousands, and a date is
+a valid piece of arithmetic.
 """
 
 import math

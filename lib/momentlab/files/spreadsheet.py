@@ -4,7 +4,7 @@
     columns = sheet.columns(numeric=sheet.names)   # {"time": [0.0, 0.5], "S": [254.0, 235.0], ...}
     lines = [row.line for row in sheet.rows]       # for the caller's own messages
 
-`read` finds the heading by the names in it, and that decides the separator. The decimal mark is decided by the numbers
+`read` finds the header by the names in it, and that decides the separator. The decimal mark is decided by the numbers
 themselves. Whatever could be read in two ways is refused, with its line.
 """
 
@@ -23,11 +23,11 @@ from .numbers import PLAIN_NUMBER, decimal_mark, in_plain_digits
 from .text import SAVE_AS_UTF8, UNREADABLE, read_text, without_curly_quotes
 
 SEPARATORS = ";\t,|"  # in order of preference. With one column it is the first, so that a comma is a decimal mark.
-MAX_HEADING_LINE = 100  # the heading is looked for in this many lines at the top
+MAX_HEADER_LINE = 100  # the header is looked for in this many lines at the top
 MAX_ROWS = 1_000_000  # about as many as a spreadsheet holds
 MAX_COLUMNS = 20_000  # likewise
 LONGEST_LINE = 1_000_000  # characters
-UNNAMED = "Unnamed: 0"  # for a first column with no heading, as pandas calls it. R and pandas put row names there.
+UNNAMED = "Unnamed: 0"  # for a first column with no header, as pandas calls it. R and pandas put row names there.
 MISSING_VALUES = ("", "na", "n/a", "#n/a", "<na>", "nan", "nat", "none", "null", "--")  # NumPy writes -- if masked
 
 
@@ -41,10 +41,10 @@ class Row:
 class Sheet:
     path: Path
     separator: str
-    heading_line: int
-    title: list[str]  # the lines above the heading, other than empty ones and comments
-    names: list[str]  # the caller's names that the heading has, in its order
-    other_headings: list[str]  # whose columns are left out of the rows
+    header_line: int
+    title: list[str]  # the lines above the header, other than empty ones and comments
+    names: list[str]  # the caller's names that the header has, in its order
+    other_headers: list[str]  # whose columns are left out of the rows
     rows: list[Row]
 
     def columns(self, numeric: Collection[str] = (), whole: Collection[str] = ()) -> dict[str, list[float | str]]:
@@ -53,7 +53,7 @@ class Sheet:
         Those in `whole` hold counts, which helps to tell what 1.000 means. They may hold no formula.
         """
         if not self.rows:
-            raise ModelError(f"{self.path} has no rows under its heading.")
+            raise ModelError(f"{self.path} has no rows under its header.")
         columns: dict[str, list[float | str]] = {name: [] for name in self.names}
         for row in self.with_plain_numbers(numeric, whole) if numeric else self.rows:
             for name, cell in row.cells.items():
@@ -102,37 +102,37 @@ def read(
     recognise: Callable[[str], str | None] | None = None,
     max_rows: int = MAX_ROWS,
     labels: str | None = None,
-    check_heading: Callable[[list[str], list[str]], None] | None = None,
+    check_header: Callable[[list[str], list[str]], None] | None = None,
 ) -> Sheet:
     """The columns of a CSV file that have one of these names. The caller checks that those it needs are there.
 
-    `recognise` gives the name that a heading stands for, or None, where `match_name` is not enough.
+    `recognise` gives the name that a header stands for, or None, where `match_name` is not enough.
     `labels` names a column of free text, in which a cell may begin as a comment does.
-    `check_heading` gets the names found and the other headings, and can refuse a long file before its rows are read.
+    `check_header` gets the names found and the other headers, and can refuse a long file before its rows are read.
     """
     path = Path(path)
     name_of = recognise or (lambda written: match_name(written, names))
     lines = _lines(path, max_rows)
-    top = lines[:MAX_HEADING_LINE]
-    heading_line, separator, headings = _find_heading(path, top, names, name_of)
-    columns = _columns(f"{path}, line {heading_line}", headings, name_of)
-    others = [text for k, text in enumerate(headings) if text not in ("", UNNAMED) and k not in columns.values()]
-    if check_heading:
-        check_heading(list(columns), others)
+    top = lines[:MAX_HEADER_LINE]
+    header_line, separator, headers = _find_header(path, top, names, name_of)
+    columns = _columns(f"{path}, line {header_line}", headers, name_of)
+    others = [text for k, text in enumerate(headers) if text not in ("", UNNAMED) and k not in columns.values()]
+    if check_header:
+        check_header(list(columns), others)
 
-    body = lines[heading_line:]
+    body = lines[header_line:]
     if sum(bool(line.strip(f'{SEPARATORS}" ')) and not line.startswith("# ") for line in body) > max_rows:
         raise TooLarge(f"{path} has more than {max_rows:,} rows, which is the limit.")
     is_labelled = labels in columns and columns[labels] == 0
     marked = _labels_like_comments(path, body, separator, max(columns.values()) + 1) if is_labelled else set()
     rows: list[Row] = []
-    for line, cells in _filled_rows(path, body, separator, heading_line, marked):
-        _check_row(f"{path}, line {line}", cells, headings, columns.values())
+    for line, cells in _filled_rows(path, body, separator, header_line, marked):
+        _check_row(f"{path}, line {line}", cells, headers, columns.values())
         rows.append(Row(line, {name: cells[index] for name, index in columns.items()}))
 
-    above = [line.strip(f'{SEPARATORS}" \n') for line in top[: heading_line - 1]]
+    above = [line.strip(f'{SEPARATORS}" \n') for line in top[: header_line - 1]]
     title = [line for line in above if line and not line.startswith(("#", "sep="))]
-    return Sheet(path, separator, heading_line, title, list(columns), others, rows)
+    return Sheet(path, separator, header_line, title, list(columns), others, rows)
 
 
 def _lines(path: Path, max_rows: int) -> list[str]:
@@ -148,7 +148,7 @@ def _lines(path: Path, max_rows: int) -> list[str]:
     return lines
 
 
-def _headings(line: str, separator: str) -> list[str]:
+def _headers(line: str, separator: str) -> list[str]:
     cells = _cells(line.strip(" ").removeprefix("#"), separator)
     return [cells[0] or UNNAMED, *cells[1:]] if cells else []
 
@@ -165,14 +165,14 @@ def _cells(line: str, separator: str) -> list[str]:
         return []
 
 
-def _find_heading(
+def _find_header(
     path: Path, top: Sequence[str], names: Collection[str], name_of: Callable[[str], str | None]
 ) -> tuple[int, str, list[str]]:
     """The line and the separator that show the most names, and its cells. The first such line wins."""
     stated = re.match(r'"?sep=(.)', top[0])  # Excel's way to state the separator
     separators = stated[1] if stated else SEPARATORS
     candidates = [
-        (line, separator, _headings(text, separator))
+        (line, separator, _headers(text, separator))
         for line, text in enumerate(top, 1)
         for separator in separators
         if text.strip() and not text.startswith("# ")
@@ -188,17 +188,17 @@ def _find_heading(
     if count_names(cells):
         _check_title(path, top[: line - 1], separator, len(cells))
         return line, separator, cells
-    # NumPy writes its heading as a comment, whatever the separator, and that is a space by default.
+    # NumPy writes its header as a comment, whatever the separator, and that is a space by default.
     for line, (text, below) in enumerate(pairwise(top), 1):
-        headings = [_headings(text, separator) for separator in f"{SEPARATORS} "]
+        headers = [_headers(text, separator) for separator in f"{SEPARATORS} "]
         rows = {separator: _cells(below, separator) for separator in f"{SEPARATORS} "}
-        for cells, (separator, row) in product(headings, rows.items()):
+        for cells, (separator, row) in product(headers, rows.items()):
             if len(row) == len(cells) > 1 and count_names(cells) and any(map(PLAIN_NUMBER.fullmatch, row)):
                 return line, separator, cells
 
-    problem = f"no heading has any of the names {', '.join(names)}"
+    problem = f"no header has any of the names {', '.join(names)}"
     for line, _, cells in sorted(candidates, key=lambda candidate: -len(candidate[2])):
-        for cell in cells[:MAX_HEADING_LINE]:
+        for cell in cells[:MAX_HEADER_LINE]:
             if guess := closest(cell, names):
                 raise ModelError(f"{path}, line {line}: {problem}. Is {cell!r} meant to be {guess!r}?")
     if any(UNREADABLE in text for text in top):
@@ -212,15 +212,15 @@ def _check_title(path: Path, above: Sequence[str], separator: str, width: int) -
     for line, text in enumerate(above, 1):
         numbers = [cell for cell in _cells(text, separator) if PLAIN_NUMBER.fullmatch(cell.replace(",", "."))]
         if len(numbers) >= width:
-            raise ModelError(f"{path}, line {line}: a row of numbers stands above the heading.")
+            raise ModelError(f"{path}, line {line}: a row of numbers stands above the header.")
 
 
-def _columns(place: str, headings: Sequence[str], name_of: Callable[[str], str | None]) -> dict[str, int]:
-    """Where each name stands. Of the headings I and i, the one in the name's own letter case is meant."""
+def _columns(place: str, headers: Sequence[str], name_of: Callable[[str], str | None]) -> dict[str, int]:
+    """Where each name stands. Of the headers I and i, the one in the name's own letter case is meant."""
     columns: dict[str, int] = {}
-    for index, heading in enumerate(headings):
-        name = name_of(heading)
-        if name is None or (name != heading and name in headings):
+    for index, header in enumerate(headers):
+        name = name_of(header)
+        if name is None or (name != header and name in headers):
             continue
         if name in columns:
             raise ModelError(f"{place}: {name} is given twice.")
@@ -260,13 +260,13 @@ def _filled_rows(
         raise ModelError(f"{path}, line {lines_above + reader.line_num}: {error}.") from None
 
 
-def _check_row(place: str, cells: Sequence[str], headings: Sequence[str], wanted: Collection[int]) -> None:
+def _check_row(place: str, cells: Sequence[str], headers: Sequence[str], wanted: Collection[int]) -> None:
     too_few = len(cells) <= max(wanted)
-    too_many = any(cells[len(headings) :]) or any(cell and not heading for cell, heading in zip(cells, headings))
+    too_many = any(cells[len(headers) :]) or any(cell and not header for cell, header in zip(cells, headers))
     if too_few:
-        raise ModelError(f"{place} has fewer cells than the heading.")
+        raise ModelError(f"{place} has fewer cells than the header.")
     if too_many:
-        raise ModelError(f"{place} has a cell with no heading. Is a comma a decimal mark there, or in a formula?")
+        raise ModelError(f"{place} has a cell with no header. Is a comma a decimal mark there, or in a formula?")
     if any(UNREADABLE in cells[index] for index in wanted):
         raise ModelError(f"{place}: {SAVE_AS_UTF8}")
 

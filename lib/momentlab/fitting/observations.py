@@ -20,7 +20,7 @@ from momentlab.methods.master_equation.transition_probability import HIDDEN
 
 from . import table
 from .table import DataColumns
-from .times import TIME_HEADING
+from .times import TIME_HEADER
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,9 @@ def read(model: Model, data: Any, initial: Values | None, time: str | None, seri
         counts[model.position(name)] = [_count(cell, name, place) for cell, place in zip(cells, given.places)]
     counted = [name for name, row in zip(model.species, counts) if (row != HIDDEN).any()]
     if not counted:
-        raise table.no_counts(model, given.other_headings)
+        raise table.no_counts(model, given.other_headers)
     uncounted = [name for name in model.species if name not in given.counts]
-    unused = [heading for heading in given.other_headings if not TIME_HEADING.fullmatch(heading)]
+    unused = [header for header in given.other_headers if not TIME_HEADER.fullmatch(header)]
     # With no `initial`, a species without a column is no loss if a conservation law gives it from the others.
     if uncounted and unused and (initial is not None or part_for(model, counted).species != model.species):
         warnings.warn(
@@ -122,7 +122,7 @@ def _sort_rows(given: DataColumns) -> tuple[np.ndarray, np.ndarray]:
     _warn_of_misspelt_labels(Counter(given.labels or []))
     order = np.lexsort((given.times, which))
     is_first = np.diff(which[order], prepend=-1) > 0
-    advice = "If the rows belong to independent series, give series, the heading of a column that tells them apart."
+    advice = "If the rows belong to independent series, give series, the header of a column that tells them apart."
     is_repeated = (np.diff(given.times[order]) == 0) & ~is_first[1:]
     if is_repeated.any():
         k = is_repeated.argmax()
@@ -165,7 +165,7 @@ def _fill_starts(
                 if name in given.counts
                 else f"no column {name!r}"
             )
-            others = table.also_have(given.other_headings)
+            others = table.also_have(given.other_headers)
             raise ModelError(
                 f"The data have {lack}, and the counts that they have depend on it.{others} The likelihood "
                 f"can sum over what was not seen, but needs a start: give initial, as in {{{name!r}: 100}}."

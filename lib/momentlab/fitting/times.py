@@ -13,11 +13,11 @@ from momentlab.files import dates, numbers, spreadsheet
 from momentlab.files.spreadsheet import UNNAMED, is_missing
 
 UNITS = "second|minute|hour|day|week|month|year|generation"
-TIME_HEADING = re.compile(
+TIME_HEADER = re.compile(
     rf"(?i)(?:(?-i:t)|time|date|datetime|timestamp|(?P<unit>{UNITS})s?)(?:[ ._]*[(\[](?P<bracketed>.+)[)\]])?"
     rf"|time[ ._](?:in[ ._])?(?P<named>{UNITS})s?|date[ ._]time"
 )
-DAY_HEADING = re.compile("(?i)(?<![a-z])(date|days?)(?![a-z])")  # anywhere in a heading, as in "Sampling date"
+DAY_HEADER = re.compile("(?i)(?<![a-z])(date|days?)(?![a-z])")  # anywhere in a header, as in "Sampling date"
 SHORT_UNIT = re.compile(r"(?i)(^|[ _(\[])(h|hrs?|hours|min|minutes|s|sec|seconds)[)\]]?$")  # as in "Time (h)"
 OTHER_DATE_IN_DIGITS = re.compile(r"([0-9]{6}|[0-9]{8}|[0-9]{12}|[0-9]{14})(\.0)?")  # such as 202051, or 28062020
 OVER_24_HOURS = re.compile("(2[5-9]|[3-9][0-9]|[1-9][0-9]{2,}):")  # as in 36:00:00, which no clock shows
@@ -47,23 +47,23 @@ NUMERIC_DATE_FORMATS = [
 CALENDAR_BASES = {4, 12, 52, 53, 28, 29, 30, 31, 60}
 
 
-def choose_heading(
-    candidates: dict[str, list[Any]], clocks: list[str], others: list[str], places: list[str], headings: str
+def choose_header(
+    candidates: dict[str, list[Any]], clocks: list[str], others: list[str], places: list[str], headers: str
 ) -> str:
     """The header of the column of times.
 
     We prefer "time" or the model's clock, and then a word such as "day". A capital T comes last, since it may be a
     temperature.
     """
-    capitals = [heading for heading in candidates if len(heading) == 1 and heading not in clocks]
-    plain = [heading for heading in candidates if heading not in [*capitals, UNNAMED]]
+    capitals = [header for header in candidates if len(header) == 1 and header not in clocks]
+    plain = [header for header in candidates if header not in [*capitals, UNNAMED]]
     for clock in clocks:
-        if heading := spreadsheet.match_name(clock, plain):
-            texts = [str(cell) for cell in candidates[heading]]
+        if header := spreadsheet.match_name(clock, plain):
+            texts = [str(cell) for cell in candidates[header]]
             is_clock = re.match("(?i)[0-9]{1,2}(:| ?[ap]m)", texts[0]) and not any(map(OVER_24_HOURS.match, texts))
-            if is_clock and any(TIME_HEADING.fullmatch(other) or DAY_HEADING.search(other) for other in others):
-                raise ModelError(time_of_day_message(heading))
-            return heading
+            if is_clock and any(TIME_HEADER.fullmatch(other) or DAY_HEADER.search(other) for other in others):
+                raise ModelError(time_of_day_message(header))
+            return header
     if UNNAMED in candidates and dates.days(candidates[UNNAMED], places) is not None:
         plain = [UNNAMED]
     if capitals:
@@ -79,17 +79,17 @@ def choose_heading(
         return plain[0]
     if plain:
         raise ModelError(f"The time could be {' or '.join(map(repr, plain))}. Say which, as in time={plain[0]!r}.")
-    raise no_time_column(headings)
+    raise no_time_column(headers)
 
 
-def no_time_column(headings: str) -> ModelError:
-    return ModelError(f"The data have no column 'time'. They have {headings}. Give the heading of the times as time.")
+def no_time_column(headers: str) -> ModelError:
+    return ModelError(f"The data have no column 'time'. They have {headers}. Give the header of the times as time.")
 
 
-def time_of_day_message(heading: str) -> str:
+def time_of_day_message(header: str) -> str:
     return (
-        f"{heading!r} seems to be the time of day alone. Join it to the date in one column, as in "
-        f"2010-06-04 09:30, or give time={heading!r} if it is the time since the start."
+        f"{header!r} seems to be the time of day alone. Join it to the date in one column, as in "
+        f"2010-06-04 09:30, or give time={header!r} if it is the time since the start."
     )
 
 
@@ -107,24 +107,24 @@ def rises_from_zero(times: np.ndarray, days: np.ndarray) -> bool:
     return bool(times.min() == 0 and (np.diff(days[np.argsort(times)]) >= 0).all())
 
 
-def check_numeric_dates(heading: str, cells: list[Any]) -> None:
+def check_numeric_dates(header: str, cells: list[Any]) -> None:
     """Refuse times such as 2020.11 or 0900, or warn if the signs are weaker. `cells` are as they were written."""
     texts = [str(cell).strip() for cell in cells]
     for candidate in NUMERIC_DATE_FORMATS:
         has_form = all(re.fullmatch(candidate.form, text) for text in texts)
-        if has_form and any(re.search(candidate.evidence, text) for text in [heading.lower(), *texts]):
+        if has_form and any(re.search(candidate.evidence, text) for text in [header.lower(), *texts]):
             raise ModelError(
-                f"The times in {heading!r} are ambiguous: {texts[0]} may be a number, or {candidate.meaning}. Write "
+                f"The times in {header!r} are ambiguous: {texts[0]} may be a number, or {candidate.meaning}. Write "
                 "dates as 2010-06-04, months as 2010-06, weeks as 2010-W22, or times of day as 09:30. If they are "
                 "numbers, count them from 0, with no zeros in front."
             )
-    if re.search("(?i)min|sec|ss", heading) and re.fullmatch("[0-9]+:[0-9]{2}", texts[0]):
-        raise ModelError(f"In {heading!r}, {texts[0]} may be in hours or in minutes. Write the seconds, as in 0:09:30.")
-    if "week" in heading.lower() and all(re.fullmatch(f"{YEAR}[-/][0-9]{{1,2}}", text) for text in texts):
-        raise ModelError(f"In {heading!r}, {texts[0]} may be a month or a week. Write weeks as 2010-W22.")
+    if re.search("(?i)min|sec|ss", header) and re.fullmatch("[0-9]+:[0-9]{2}", texts[0]):
+        raise ModelError(f"In {header!r}, {texts[0]} may be in hours or in minutes. Write the seconds, as in 0:09:30.")
+    if "week" in header.lower() and all(re.fullmatch(f"{YEAR}[-/][0-9]{{1,2}}", text) for text in texts):
+        raise ModelError(f"In {header!r}, {texts[0]} may be a month or a week. Write weeks as 2010-W22.")
     if carry := _calendar_carry(texts):
         warnings.warn(
-            f"The times in {heading!r} are read as plain numbers, but are evenly spaced only if {carry[0]} and "
+            f"The times in {header!r} are read as plain numbers, but are evenly spaced only if {carry[0]} and "
             f"{carry[1]} are dates or times of day. If they are, write them as 2010-06-04, 2010-06, 2010-W22 or 09:30.",
             stacklevel=5,
         )
@@ -146,33 +146,31 @@ def _calendar_carry(texts: list[str]) -> tuple[str, str] | None:
     return texts[carries[0]], texts[carries[0] + 1]
 
 
-def as_numbers(
-    heading: str, cells: list[Any], places: list[str], takes_formulas: bool
-) -> tuple[np.ndarray, str | None]:
+def as_numbers(header: str, cells: list[Any], places: list[str], takes_formulas: bool) -> tuple[np.ndarray, str | None]:
     """The times as numbers, and their unit if it is known."""
     for cell, place in zip(cells, places):
         if is_missing(cell):
             raise ModelError(f"In {place}, the time is missing. Give it, or leave out the row.")
     in_digits = dates.are_dates_in_digits(cells)
-    if in_digits and "date" not in heading.lower():
+    if in_digits and "date" not in header.lower():
         warnings.warn(
-            f"The times in {heading!r} are read as dates, year first. If they are, head the column 'date'. If they "
+            f"The times in {header!r} are read as dates, year first. If they are, head the column 'date'. If they "
             "are plain numbers, take the first from them all.",
             stacklevel=5,
         )
     is_number = [bool(numbers.PLAIN_NUMBER.fullmatch(str(cell).strip())) for cell in cells]
     if (in_digits or not is_number[0]) and (days := dates.days(cells, places)) is not None:
-        if SHORT_UNIT.search(heading):
+        if SHORT_UNIT.search(header):
             warnings.warn(
-                f"The times in {heading!r}, such as {cells[0]!s}, are counted in days, so the rates are for each day. "
-                "To keep the heading's unit, give plain numbers.",
+                f"The times in {header!r}, such as {cells[0]!s}, are counted in days, so the rates are for each day. "
+                "To keep the header's unit, give plain numbers.",
                 stacklevel=5,
             )
         return days, "days"
 
     if all(OTHER_DATE_IN_DIGITS.fullmatch(str(cell)) for cell in cells):
-        doubt = f"The times in {heading!r}, such as {str(cells[0]).removesuffix('.0')}, may be dates, weeks or months."
-        if re.search("(?i)date|week|month", heading):
+        doubt = f"The times in {header!r}, such as {str(cells[0]).removesuffix('.0')}, may be dates, weeks or months."
+        if re.search("(?i)date|week|month", header):
             raise ModelError(f"{doubt} Write dates as 2010-06-04, weeks as 2010-W22, or months as 2010-06.")
         if all(str(cell).startswith(("19", "20")) for cell in cells):
             warnings.warn(f"{doubt} They are read as plain numbers. Write a date as 2010-06-04.", stacklevel=5)
@@ -192,6 +190,6 @@ def as_numbers(
         cell if isinstance(cell, float) and math.isfinite(cell) else float(inputs.exact(cell, f"In {place}, time"))
         for cell, place in zip(cells, places)
     ]
-    words = TIME_HEADING.fullmatch(heading)
+    words = TIME_HEADER.fullmatch(header)
     word = words and (words["unit"] or words["named"])
     return np.array(times), (words and words["bracketed"]) or (f"{word.lower()}s" if word else None)

@@ -95,7 +95,7 @@ class Claims:
         note : str
             The explanation, which every verdict but ``"reproduced"`` needs.
         kind : str
-            ``"result"`` for something that the author asserts, or ``"misprint"`` for a slip in the print that changes
+            ``"result"`` for something that the author asserts, or ``"misprint"`` for an error of printing that changes
             no result. The two are counted apart.
 
         Examples

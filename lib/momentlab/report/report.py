@@ -159,7 +159,7 @@ class Report(Claims):
         name : str
             The name of its files. A name such as ``"table-2"`` also numbers the caption.
         rows : list of mappings, or DataFrame
-            Each row maps the headings to its values.
+            Each row maps the column headers to its values.
         caption : str
             The words above it.
         digits : int

@@ -16,7 +16,7 @@ from momentlab.parameters import kind_of
 from .notebooks import Notebook
 
 MAX_SWEEP_RUNS = 100_000  # in one sweep: days of work at a few seconds each
-REMARK_HEADINGS = ("note", "remark", "comment")  # headings of columns that are for the reader
+REMARK_HEADERS = ("note", "remark", "comment")  # headers of columns that are for the reader
 
 
 class GridPoint(NamedTuple):
@@ -72,12 +72,12 @@ def _read_axes(path: Path, notebook: Notebook) -> list[GridPoint]:
 
 def _read_rows(path: Path, notebook: Notebook) -> list[GridPoint]:
     """A run for each row of a CSV file. An empty cell sets nothing."""
-    sheet = spreadsheet.read(path, notebook.rules, notebook.name_of_heading, MAX_SWEEP_RUNS)
-    _check_other_headings(sheet, notebook)
+    sheet = spreadsheet.read(path, notebook.rules, notebook.name_of_header, MAX_SWEEP_RUNS)
+    _check_other_headers(sheet, notebook)
     if not sheet.rows:
-        raise ModelError(f"{path} needs a heading of parameter names, and then a row for each run.")
+        raise ModelError(f"{path} needs a header of parameter names, and then a row for each run.")
     if sheet.title:
-        print(f"{path}: the text above line {sheet.heading_line} is taken for a title.", file=sys.stderr)
+        print(f"{path}: the text above line {sheet.header_line} is taken for a title.", file=sys.stderr)
 
     integer_columns = [name for name in sheet.names if _kind(notebook, name) == "integer"]
     numeric = [name for name in sheet.names if _kind(notebook, name) in ("integer", "number", "entry")]
@@ -92,16 +92,16 @@ def _read_rows(path: Path, notebook: Notebook) -> list[GridPoint]:
     return points
 
 
-def _check_other_headings(sheet: spreadsheet.Sheet, notebook: Notebook) -> None:
+def _check_other_headers(sheet: spreadsheet.Sheet, notebook: Notebook) -> None:
     """A column that is not a parameter is an error, unless its header says that it holds remarks."""
-    for heading in sheet.other_headings:
-        if heading.lower().removesuffix("s") in REMARK_HEADINGS:
+    for header in sheet.other_headers:
+        if header.lower().removesuffix("s") in REMARK_HEADERS:
             continue
         try:
-            notebook.require_name(heading)
+            notebook.require_name(header)
         except ModelError as error:
             advice = "A column headed 'notes' is ignored."
-            raise ModelError(f"{sheet.path}, line {sheet.heading_line}: {error} {advice}") from None
+            raise ModelError(f"{sheet.path}, line {sheet.header_line}: {error} {advice}") from None
 
 
 def _check_lists_of_counts(sheet: spreadsheet.Sheet, names: list[str]) -> None:

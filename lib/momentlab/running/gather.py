@@ -16,9 +16,9 @@ from .gallery import read_claims
 
 MAX_TABLE_BYTES = 20_000_000  # bytes, in one run. Gathering holds every run's rows in memory.
 FRACTION = r"-?\d+/[1-9]\d*"
-# A heading that holds a variable's value: "N = 100", "N = 1,000" or "s = 1/2". The column's own name may stand before
+# A header that holds a variable's value: "N = 100", "N = 1,000" or "s = 1/2". The column's own name may stand before
 # or after it, as in "printed (N=100)", "printed, N = 100" and "N = 100, printed".
-VALUE_IN_HEADING = re.compile(
+VALUE_IN_HEADER = re.compile(
     r"(?:(?P<before>[^=]+)(?: \(|, ))?"
     rf"(?P<variable>\w+) ?= ?(?P<value>{DECIMAL}|{FRACTION}|\d+(?:,\d{{3}})+)"
     r"\)?(?:, (?P<after>[^=\d][^=]*))?"
@@ -55,22 +55,22 @@ def tables_of(folder: Path) -> dict[str, Rows]:
 
 
 def plain_form(rows: Rows) -> Rows:
-    """A table ready to plot: in long form, with a row for each value that stood in a heading, and with decimals."""
+    """A table ready to plot: in long form, with a row for each value that stood in a header, and with decimals."""
     # A column of words may have "no" among them, and stays as it is.
-    word_columns = {heading for row in rows for heading, cell in row.items() if cell and cell not in FLAG_WORDS}
+    word_columns = {header for row in rows for header, cell in row.items() if cell and cell not in FLAG_WORDS}
     long_form = []
     for row in rows:
         common = {}
         by_value: dict[tuple[str, str], dict[str, str]] = {}
-        for heading, cell in row.items():
-            plain = _as_decimal(cell) if heading in word_columns else FLAG_WORDS.get(cell, cell)
-            if found := VALUE_IN_HEADING.fullmatch(heading):
+        for header, cell in row.items():
+            plain = _as_decimal(cell) if header in word_columns else FLAG_WORDS.get(cell, cell)
+            if found := VALUE_IN_HEADER.fullmatch(header):
                 own_name = ", ".join(filter(None, [found["before"], found["after"]]))
                 column = own_name or ("value" if "value" not in row else f"value by {found['variable']}")
                 value = _as_decimal(found["value"].replace(",", ""))
                 by_value.setdefault((found["variable"], value), {})[column] = plain
             else:
-                common[heading] = plain
+                common[header] = plain
         for (variable, value), columns in by_value.items():
             long_form.append(common | {f"{variable} (heading)" if variable in common else variable: value} | columns)
         if not by_value:
@@ -92,7 +92,7 @@ def _read_table(path: Path) -> Rows:
     csv.field_size_limit(MAX_TABLE_BYTES)  # a cell may hold a very long formula
     rows = list(csv.DictReader(io.StringIO(path.read_text(encoding="utf-8-sig")), restval=""))
     if any(None in row for row in rows):
-        raise ValueError("a row has more cells than the heading")
+        raise ValueError("a row has more cells than the header")
     return rows
 
 
@@ -102,6 +102,6 @@ def with_leading_columns(leading: Mapping[str, str], rows: Rows) -> Rows:
 
 
 def as_csv(rows: Rows) -> bytes:
-    heading = list(dict.fromkeys(column for row in rows for column in row))
-    body = [[row.get(column, "") for column in heading] for row in rows]
-    return spreadsheet.csv_bytes([heading, *body])
+    header = list(dict.fromkeys(column for row in rows for column in row))
+    body = [[row.get(column, "") for column in header] for row in rows]
+    return spreadsheet.csv_bytes([header, *body])

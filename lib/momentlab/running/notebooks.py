@@ -62,8 +62,8 @@ class Notebook:
                 return name + dot + entry
         return None
 
-    def name_of_heading(self, written: str) -> str | None:
-        """The same for a spreadsheet's heading, in any letter case. An entry keeps its case: n and N may both exist."""
+    def name_of_header(self, written: str) -> str | None:
+        """The same for a spreadsheet's header, in any letter case. An entry keeps its case: n and N may both exist."""
         lower_case = written.lower().translate(GREEK_TO_NAMES)
         return self.name_of(written) or match_name(lower_case, self.rules)
 

@@ -40,7 +40,7 @@ class Model:
     limits : mapping, optional
         ``{"I": "N"}`` forbids any jump that would take I above N.
     time : str, optional
-        The name that the rates use for the clock, such as ``"t"``. Giving it also makes ``pi`` mean π. Without it,
+        The name that the rates use for time, such as ``"t"``. Giving it also makes ``pi`` mean π. Without it,
         ``t`` and ``pi`` are plain names.
 
     Attributes
@@ -411,5 +411,5 @@ def _species_in(steps: list[Transition]) -> tuple[str, ...]:
 
 def _clock_name(time: Any) -> str:
     if not isinstance(time, str) or not re.fullmatch(parsing.NAME, parsing.plain(time)):
-        raise ModelError(f"time must be the name that the rates use for the clock, such as 't', not {time!r}.")
+        raise ModelError(f"time must be the name that the rates use for time, such as 't', not {time!r}.")
     return parsing.plain(time)
