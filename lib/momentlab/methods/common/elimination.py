@@ -16,7 +16,7 @@ from momentlab.errors import TooLarge
 
 from .roots import CANCELLED, Point, distinct, mp
 
-# An elimination may take so many products of terms, weighted by their size.
+# An elimination may take this many products of terms, weighted by their size.
 MAX_ELIMINATION_WORK = 5e7
 # With a larger coefficient than this, a single call to FLINT cannot be interrupted for two seconds.
 MAX_COEFFICIENT_BITS = 1.8e6

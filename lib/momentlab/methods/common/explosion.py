@@ -16,8 +16,8 @@ SUPERLINEAR_FACTOR = 1.9
 def check_explosion(numeric: NumericModel, state: np.ndarray, time: float = 0.0) -> None:
     """Refuse a model in which, far beyond this state, some species grow faster than in proportion to themselves.
 
-    That must use up no other species, or it would stop when that one ran out. Each species is tried
-    alone, and then all together.
+    The growth must use up no other species, or it would stop when that species ran out. Each species is tried alone,
+    and then all are tried together.
     """
     count = len(state)
     for growing in [*np.eye(count, dtype=bool), np.ones(count, dtype=bool)]:

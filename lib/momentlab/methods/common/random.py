@@ -21,7 +21,7 @@ BITS_OF_ONE = np.float64(1).view(np.uint64)
 LAYERS = 256
 # With the tail starting here, 256 layers of equal area just fill the space under exp(-x).
 TAIL_START = 7.69711747013104972
-# So many terms give exp(d) to within rounding for d < 0.76, which is the widest gap between layers.
+# This many terms give exp(d) to within rounding for d < 0.76, which is the widest gap between layers.
 SERIES_TERMS = 18
 
 

@@ -20,13 +20,13 @@ from momentlab.errors import Unbounded
 from .explosion import LARGE_COUNT, check_explosion
 from .solvers import steps
 
-# Any solution is taken to have converged by the time that so many events would take.
+# Any solution is taken to have converged by the time that this many events would take.
 MAX_EVENTS = 1e15
 # But if the total rate has fallen to this fraction of that at the start, the time is counted again at the new rate.
 SLOWED_DOWN = 1e-6
 # This count stands for any that grows without bound.
 UNBOUNDED_COUNT = float(limits.COUNT)
-# A solution that needs more steps than this is going round a cycle, and half of them show its extent.
+# A solution that needs more steps than this is going around a cycle. The last half of them show its extent.
 MAX_SOLVER_STEPS = 600
 # A solution has converged if its relative movement in its last steps is below this.
 CONVERGENCE_RTOL = 1e-3
@@ -37,19 +37,19 @@ MIN_DAMPING_RATIO = 1e-3
 
 # A rate is tried at each of these counts, since it may need a pair, or a count above some threshold.
 PROBE_COUNTS = np.geomspace(1, 2**24, 25)
-# Newton's method runs from so many guesses. With one species, each is about 5% above the last.
+# Newton's method runs from this many guesses. With one species, each is about 5% above the last.
 NEWTON_GUESSES = 300
 # No window could hold a mode beyond this count.
 MAX_GUESS = 1e7
 NEWTON_STEPS = 40
-# At most so many species are each tried at a count far above the others.
+# At most this many species are each tried at a count far above the others.
 MAX_DOMINANT_SPECIES = 8
 
 
 def _rates(numeric: NumericModel, counts: np.ndarray) -> np.ndarray:
-    """Between whole counts a rate may be negative or undefined, which is no fault of the model.
+    """The rates at counts that need not be whole. There a valid model may have a negative or NaN rate, which becomes 0.
 
-    A ceiling fades a rate out over its last count, so that a path can converge to it.
+    A rate falls linearly to 0 over the last count below a ceiling, so that a path can converge to the ceiling.
     """
     rates = np.fmax(numeric.unlimited_rates(np.maximum(counts, 0)), 0).clip(max=np.finfo(float).max)
     for j, i in numeric.limited:
@@ -137,7 +137,7 @@ def attractors(model: Model, lattice: Lattice, start: np.ndarray, survival: Surv
 
 
 def is_near(states: np.ndarray, centre: np.ndarray, deviations: float = 1) -> np.ndarray:
-    """Which states are within a count, and so many Poisson deviations, of a point shaped (species, 1)."""
+    """Which states are within 1 + deviations * sqrt(centre) of a `centre` shaped (species, 1), in every species."""
     return np.asarray((abs(states - centre) <= 1 + deviations * np.sqrt(centre)).all(axis=0))
 
 
@@ -188,7 +188,7 @@ def _is_unstable(numeric: NumericModel, lattice: Lattice, point: np.ndarray, pre
     moving = present[lattice.free]
     jacobian = _drift_and_jacobian(numeric, lattice, point)[1][0][moving][:, moving]
     eigenvalues = np.linalg.eigvals(jacobian)
-    rounding = 1e-9 * abs(eigenvalues).max(initial=0)  # what the differences leave of a zero
+    rounding = 1e-9 * abs(eigenvalues).max(initial=0)  # a zero eigenvalue may come out this large
     return not (eigenvalues.real < -MIN_DAMPING_RATIO * abs(eigenvalues) - rounding).all()
 
 

@@ -26,14 +26,14 @@ ROOT_RTOL = 1e-20
 FLOAT_ROOT_TOLERANCES = (1e-5, 1e-10)
 # Newton's method stops when the squared residual is below this.
 RESIDUAL_TOLERANCE = 1e-150
-# That may leave this much of a coordinate that is truly 0.
+# A coordinate that is truly 0 may then still be this large.
 ZERO_TOLERANCE = 1e-100
 # This relative step leaves a finite difference good to about 90 digits.
 DIFFERENCE_STEP = 1e-90
 EIGENVALUE_DIGITS = 80
 # A real part this small beside the largest eigenvalue is rounding.
 NEUTRAL_RTOL = 1e-13
-# At 80 digits, this much is left of a double eigenvalue 0.
+# At 80 digits, a double eigenvalue of 0 may come out this large.
 NEUTRAL_ATOL = 1e-40
 
 Point = list[Any]  # of numbers from `mp`

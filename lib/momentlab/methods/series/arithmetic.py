@@ -1,24 +1,25 @@
 """What the expansion computes with: two domains of coefficients, truncated series of them, and linear systems."""
 
+import copyreg
 from collections.abc import Sequence
 from typing import Any
 
 import sympy as sp
+from flint import fmpq_mpoly_ctx
 
 from momentlab.core.moments.field import Field, Quotient, generators
 from momentlab.errors import TooLarge
 from momentlab.methods.common.roots import mp
 
 ROOT_DIGITS = 70  # the significant digits of a fixed point that has no formula
-COEFFICIENT_DIGITS = 30  # those reported of the coefficients that follow from it, as rounding may spoil the rest
+COEFFICIENT_DIGITS = 30  # the digits reported of coefficients at such a point, as rounding may spoil the rest
 ZERO_TOLERANCE = 1e-50  # a smaller coefficient is rounding error, and is reported as 0
 
 
 class Floats:
     """The domain of high-precision floating-point numbers, for a fixed point that is known only numerically.
 
-    A domain converts its elements from and to SymPy. It also converts them from and to plain data, since `pickle`
-    cannot store the elements themselves.
+    A domain converts its elements from and to SymPy.
     """
 
     def from_sympy(self, expression: sp.Expr) -> Any:
@@ -26,12 +27,6 @@ class Floats:
 
     def to_sympy(self, element: Any) -> sp.Expr:
         return sp.Float(mp.chop(element, ZERO_TOLERANCE), COEFFICIENT_DIGITS)
-
-    def serialise(self, element: Any) -> Any:
-        return element._mpf_  # the sign, the mantissa and the exponent, exactly
-
-    def deserialise(self, data: Any) -> Any:
-        return mp.mpf(data)
 
 
 class RationalFunctions:
@@ -50,17 +45,27 @@ class RationalFunctions:
     def to_sympy(self, element: Quotient) -> sp.Expr:
         return self._field.factored(element).xreplace(self._placeholders)
 
-    def serialise(self, element: Quotient) -> Any:
-        return element.top.to_dict(), element.bottom.to_dict()
-
-    def deserialise(self, data: Any) -> Quotient:
-        return Quotient(*map(self._field.ring.from_dict, data))
-
     def __reduce__(self) -> tuple[Any, ...]:
         return RationalFunctions, (self._field.generators, self._placeholders)
 
 
 Domain = Floats | RationalFunctions
+
+
+# `pickle` cannot store the elements of either domain unaided, so it is told how to rebuild them from plain data.
+
+
+def _float_from(data: Any) -> Any:
+    return mp.mpf(data)
+
+
+def _quotient_from(names: tuple[str, ...], top: Any, bottom: Any) -> Quotient:
+    ring = fmpq_mpoly_ctx.get(names, "lex")
+    return Quotient(ring.from_dict(top), ring.from_dict(bottom))
+
+
+copyreg.pickle(mp.mpf, lambda x: (_float_from, (x._mpf_,)))
+copyreg.pickle(Quotient, lambda x: (_quotient_from, (x.top.context().names(), x.top.to_dict(), x.bottom.to_dict())))
 
 
 class TruncatedSeries(list[Any]):
@@ -89,8 +94,8 @@ class LinearSystem:
     Each of `rows` maps the columns of one row of A to its non-zero entries, and the elimination uses them up. It is
     written out here because SymPy's solvers take only SymPy's numbers, and FLINT has no matrices of rational functions.
 
-    It is refused once it has cost `max_operations` operations on small numbers. They are counted, not timed, so that
-    every machine gives the same answer.
+    The elimination raises TooLarge once it has cost `max_operations` operations on small numbers. Work is counted, not
+    timed, so that every machine gives the same answer.
     """
 
     def __init__(self, rows: list[dict[int, Any]], max_operations: float) -> None:

@@ -268,14 +268,6 @@ class _DensityCumulants:
             cumulant[0] += 1
         return cumulant * algebra.power(map(self.domain.from_sympy, self._centre), index)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """The moments are pickled as plain data, so that the recursion need not be run again."""
-        return vars(self) | {"_moments": {key: self.domain.serialise(value) for key, value in self._moments.items()}}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._moments = {key: self.domain.deserialise(data) for key, data in state["_moments"].items()}
-
 
 def _rate_series(
     rate: sp.Expr, densities: list[sp.Symbol], centre: list[sp.Expr], placeholders: dict[sp.Symbol, sp.Expr], terms: int

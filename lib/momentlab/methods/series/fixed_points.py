@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -31,22 +31,15 @@ MAX_DENOMINATOR = 10**15
 FRACTION_TOLERANCE = 1e-50
 
 
-class Candidates(NamedTuple):
-    """Roots of the drift, and a sentence on any that the list may lack."""
-
-    points: list[Densities]
-    caveat: str = ""
-
-
 def fixed_point(scaled: ScaledModel, choice: int | Values | None) -> Densities:
     """The stable fixed point at which every species is present, or the chosen one of several."""
     parameters = sorted(sp.Tuple(*scaled.drift, *scaled.densities).free_symbols - set(scaled.independent), key=str)
-    candidates = _candidates(scaled, parameters)
+    candidates, caveat = _candidates(scaled, parameters)
     classifier = _Classifier(scaled, parameters)
-    classified = [(point, classifier.classify(point)) for point in candidates.points]
+    classified = [(point, classifier.classify(point)) for point in candidates]
     stable = [point for point, kind in classified if kind == "stable"]
     if not stable:
-        raise ModelError(_no_stable_point_message(scaled, classified, candidates.caveat))
+        raise ModelError(_no_stable_point_message(scaled, classified, caveat))
     if not parameters:
         stable.sort(key=lambda point: [float(density) for density in point])
     return _choose(scaled, stable, choice)
@@ -75,7 +68,7 @@ class _Classifier:
         self._samples = np.exp(deviations * normal).tolist() if parameters else [[]]
 
     def classify(self, point: Densities) -> str | None:
-        """Either "stable", or words for what it is instead; None if it is complex, or some species is absent."""
+        """Either "stable", or words for what the point is instead. None if it is complex, or lacks some species."""
         if any(density.is_zero for density in point):
             return None
         evaluate_point = roots.precise(point, self._parameters)
@@ -101,7 +94,7 @@ class _Classifier:
         eigenvalues = roots.eigenvalues(lambda *densities: self._drift(*densities, *values), point)
         stability = roots.stability(eigenvalues)
         if stability != "stable" and abs(eigenvalues[0].imag) > ZERO_TOLERANCE:
-            return f"{stability}, and the solutions oscillate round it"
+            return f"{stability}, and the solutions oscillate around it"
         return stability
 
 
@@ -161,12 +154,15 @@ def _nearest(scaled: ScaledModel, stable: list[Densities], densities: Values) ->
     return min(stable, key=distance)
 
 
-def _candidates(scaled: ScaledModel, parameters: list[sp.Symbol]) -> Candidates:
-    """Roots of the drift: formulas where there are short ones, and otherwise numbers to many digits."""
+def _candidates(scaled: ScaledModel, parameters: list[sp.Symbol]) -> tuple[list[Densities], str]:
+    """Roots of the drift, and a sentence on any that the list may lack.
+
+    The roots are formulas where there are short ones, and otherwise numbers to many digits.
+    """
     try:
         elimination = Elimination(scaled.drift, scaled.independent)
     except TooLarge:
-        return Candidates(_roots_by_inverse_function(scaled, parameters)) if parameters else _roots_by_search(scaled)
+        return (_roots_by_inverse_function(scaled, parameters), "") if parameters else _roots_by_search(scaled)
     caveat = ""
     if any(map(_has_no_zero_density, elimination.continua)):
         caveat = "The large-size limit has a continuum of fixed points, and each of those is neutral."
@@ -176,9 +172,9 @@ def _candidates(scaled: ScaledModel, parameters: list[sp.Symbol]) -> Candidates:
         if solved is None and parameters:
             raise _no_formula_error(parameters)
         if solved is None:
-            return Candidates([[_rationalised(x) for x in point] for point in elimination.points()], caveat)
+            return [[_rationalised(x) for x in point] for point in elimination.points()], caveat
         points += [[values[x] for x in scaled.independent] for values in solved]
-    return Candidates([point for point in points if not sp.Tuple(*point).has(sp.zoo, sp.nan)], caveat)
+    return [point for point in points if not sp.Tuple(*point).has(sp.zoo, sp.nan)], caveat
 
 
 def _has_no_zero_density(chain: TriangularSet) -> bool:
@@ -209,12 +205,12 @@ def _solve_in_radicals(
     return solved
 
 
-def _roots_by_search(scaled: ScaledModel) -> Candidates:
+def _roots_by_search(scaled: ScaledModel) -> tuple[list[Densities], str]:
     """The roots that a numerical search finds from many initial guesses. It may miss some."""
     guesses = 10 ** np.random.default_rng(0).uniform(*LOG10_DENSITY_RANGE, (INITIAL_GUESSES, len(scaled.independent)))
     points = [[_rationalised(x) for x in point] for point in roots.search(scaled.drift, scaled.independent, guesses)]
     low, high = LOG10_DENSITY_RANGE
-    return Candidates(points, f"That is as far as a numerical search can tell, at densities from 1e{low} to 1e{high}.")
+    return points, f"That is as far as a numerical search can tell, at densities from 1e{low} to 1e{high}."
 
 
 def _roots_by_inverse_function(scaled: ScaledModel, parameters: list[sp.Symbol]) -> list[Densities]:

@@ -66,7 +66,7 @@ class ScaledModel:
     def in_densities(self, expression: sp.Expr, subject: str) -> sp.Expr:
         """An expression in the counts, divided by the size, as one in the densities and EPSILON.
 
-        `subject` names the expression, should it be refused.
+        `subject` names the expression in the message, if it is refused.
         """
         expression = self.model.bindings.apply(expression, keep=[self.size])
         require_smooth(expression, [self.size, *self.independent])
@@ -152,7 +152,7 @@ def large_size_limit(model: Model, size_name: str, initial: Values | None) -> Sc
     """The model in density-dependent form, without the species that only count events, which have no long run."""
     model.require_constant_rates("Use a closure, transient or simulate, which follow it through time.")
     size = sp.Symbol(parsing.plain(size_name))
-    if size in model.bindings.formulas:  # it is to vary by itself, so it cannot follow other parameters
+    if size in model.bindings.formulas:  # the size must be free to vary, so its formula is replaced by its value
         value = model.bindings.apply(size)
         model = model.with_parameters(**{size.name: value if value.is_number else None})
     counts = start_formulas(model, {} if initial is None else initial)
@@ -170,7 +170,7 @@ def large_size_limit(model: Model, size_name: str, initial: Values | None) -> Sc
 
     given = dict(zip(model.species, counts))
     start = [given[name] for name in reduced.species]
-    if not all(count.is_number or count.subs(size, 0) == 0 for count in start):  # as N - 1 and 1: meant as written
+    if not all(count.is_number or count.subs(size, 0) == 0 for count in start):  # N - 1 and 1 stay as written
         return ScaledModel(reduced, size, start)
     shares = [proportional_to_size(count, reduced, size) for count in start]
     try:

@@ -76,15 +76,55 @@ def moments_about_fixed_point(
     species = len(fixed_point)
     one = fixed_point[0] ** 0  # in the same domain
     zero = one * 0
-    equations = _MomentEquations(rates, jumps, fixed_point, terms, max_operations)
+    inverse_densities = [density**-1 for density in fixed_point]
+
+    # These three parts of (d) do not depend on the power p, so each is computed only once.
+
+    @cache
+    def jump_moment(j: Index) -> Coefficients:
+        """The Taylor series of D_j, by (b)."""
+        total: Coefficients = {}
+        for rate, jump in zip(rates, jumps):
+            if weight := algebra.power(jump, j):
+                for powers, value in rate.items():
+                    total[powers] = total.get(powers, 0) + weight * value
+        if sum(j) == 1:
+            # The drift vanishes at the fixed point, but rounding or an unsimplified root may hide that.
+            total.pop(((0,) * species, 0), None)
+        scale = algebra.power(inverse_densities, j)
+        return {(k, q + sum(j) - 1): value * scale for (k, q), value in total.items() if value}
+
+    @cache
+    def equation(i: Index) -> Coefficients:
+        """The c[i; k, q] in the equation of E[z^i], by multiplying out (a)."""
+        c: Coefficients = {}
+        for binomial, j, i_minus_j in algebra.splits(i)[1:]:  # the first split has j = 0
+            for (power_of_z, q), value in jump_moment(j).items():
+                k = algebra.plus(i_minus_j, power_of_z)
+                if q + sum(k) / 2 <= terms - 1:  # by (c), ε^q E[z^k] has no lower power than this
+                    c[k, q] = c.get((k, q), 0) + binomial * value
+        return c
+
+    @cache
+    def linear_system(degree: int) -> LinearSystem:
+        """The matrix -c[i; k, 0] of the unknowns of (d), with a row for each i and a column for each k of this degree.
+
+        It comes from the Jacobian of the drift alone. Its eigenvalues are, but for their sign, sums of `degree` of the
+        Jacobian's. At a stable fixed point none of those sums is zero, so the system has exactly one solution.
+        """
+        indices = algebra.of_order(species, degree)
+        rows = []
+        for c in map(equation, indices):
+            rows.append({column: -c[k, 0] for column, k in enumerate(indices) if (k, 0) in c})
+        return LinearSystem(rows, max_operations)
 
     M: Coefficients = {((0,) * species, 0): one}  # E[z^0] = 1
     with progress("expanding", terms * (terms - 1)) as bar:
         for p in range(1, terms):
             for degree in range(2 * p, 0, -1):  # by (c), no higher degree has a term in ε^p
                 indices = algebra.of_order(species, degree)
-                right_hand_side = [sum(_known_terms(equations.coefficients(i), M, p), zero) for i in indices]
-                solution = equations.linear_system(degree).solve(right_hand_side)
+                right_hand_side = [sum(_known_terms(equation(i), M, p), zero) for i in indices]
+                solution = linear_system(degree).solve(right_hand_side)
                 M |= {(i, p): value for i, value in zip(indices, solution) if value}
                 bar.update(1)
     return M
@@ -93,56 +133,3 @@ def moments_about_fixed_point(
 def _known_terms(equation: Coefficients, M: Coefficients, p: int) -> list[Any]:
     """The terms of (d) at the power p whose moments are in M already. The rest are the unknowns, or are zero."""
     return [c * M[k, p - q] for (k, q), c in equation.items() if (k, p - q) in M]
-
-
-class _MomentEquations:
-    """The parts of (d) that do not depend on the power p. Each is computed when it is first needed, and kept."""
-
-    def __init__(
-        self, rates: list[Coefficients], jumps: list[Index], fixed_point: list[Any], terms: int, max_operations: float
-    ) -> None:
-        self._rates = rates
-        self._jumps = jumps
-        self._species = len(fixed_point)
-        self._inverse_densities = [density**-1 for density in fixed_point]
-        self._highest_power = terms - 1
-        self._max_operations = max_operations
-        self.jump_moment = cache(self._jump_moment)
-        self.coefficients = cache(self._coefficients)
-        self.linear_system = cache(self._linear_system)
-
-    def _jump_moment(self, j: Index) -> Coefficients:
-        """The Taylor series of D_j, by (b)."""
-        total: Coefficients = {}
-        for rate, jump in zip(self._rates, self._jumps):
-            if weight := algebra.power(jump, j):
-                for powers, value in rate.items():
-                    total[powers] = total.get(powers, 0) + weight * value
-        if sum(j) == 1:
-            # The drift vanishes at the fixed point, but rounding or an unsimplified root may hide that.
-            total.pop(((0,) * self._species, 0), None)
-        scale = algebra.power(self._inverse_densities, j)
-        return {(k, q + sum(j) - 1): value * scale for (k, q), value in total.items() if value}
-
-    def _coefficients(self, i: Index) -> Coefficients:
-        """The c[i; k, q] in the equation of E[z^i], by multiplying out (a)."""
-        c: Coefficients = {}
-        for binomial, j, i_minus_j in algebra.splits(i)[1:]:  # the first split has j = 0
-            for (power_of_z, q), value in self.jump_moment(j).items():
-                k = algebra.plus(i_minus_j, power_of_z)
-                if q + sum(k) / 2 <= self._highest_power:  # by (c), ε^q E[z^k] has no lower power than this
-                    c[k, q] = c.get((k, q), 0) + binomial * value
-        return c
-
-    def _linear_system(self, degree: int) -> LinearSystem:
-        """The matrix -c[i; k, 0] of the unknowns of (d), with a row for each i and a column for each k of this degree.
-
-        It comes from the Jacobian of the drift alone. Its eigenvalues are, but for their sign, sums of `degree` of the
-        Jacobian's. At a stable fixed point none of those sums is zero, so the system has exactly one solution.
-        """
-        indices = algebra.of_order(self._species, degree)
-        rows = []
-        for i in indices:
-            c = self.coefficients(i)
-            rows.append({column: -c[k, 0] for column, k in enumerate(indices) if (k, 0) in c})
-        return LinearSystem(rows, self._max_operations)
