@@ -5,7 +5,7 @@ An answer is an array shaped (quantities, times): the means, and then the varian
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -33,11 +33,11 @@ from momentlab.methods.simulation.sample import Simulation
 
 from .long_run import LongRun, counts_for_the_long_run
 
-MAX_EVENTS = 2e9  # A comparison may simulate so many events, which takes about a minute.
-MAX_SERIES_WORK = 1e6  # It may spend so many operations on each linear system of the series, which is some seconds.
+MAX_EVENTS = 2e9  # A comparison may simulate this many events, which takes about a minute.
+MAX_SERIES_WORK = 1e6  # Each linear system of the series may take this many operations, or some seconds.
 MIN_SURVIVORS = 30  # With fewer runs alive, a standard error cannot be trusted.
 # A closure seldom needs this many more steps than the linear noise approximation, unless it is failing or its
-# equations are noisy with rounding. It then gets a rough tolerance, and after as many steps again it is given up.
+# equations are noisy with rounding. It then continues at a rough tolerance, and is given up at twice the total.
 SPARE_STEPS = 500
 
 
@@ -83,11 +83,11 @@ class Answers:
         self.truncation_error: float | None = None
         self.ceilings = numeric_form(model).ceilings
         self.long_run: LongRun | None = None
-        self._solved: dict[Any, Trajectory | ModelError] = {}
+        self._outcomes: dict[Hashable, Any] = {}  # of `once`
         self._step_budget = math.inf
 
     def find_reference(self, max_states: int, runs: int, seed: int) -> None:
-        """Solve the master equation, and simulate. The second is the reference if the first is too large."""
+        """Solve the master equation, and simulate. Simulation is the reference if the master equation is too large."""
         exact = None
         try:
             if max_states == 0:
@@ -123,9 +123,8 @@ class Answers:
 
     def _closure(self, method: str, make: Callable[[], ClosedEquations]) -> np.ndarray:
         self.closed[method] = make()
-        path = self.solve(self.closed[method])
-        self.violations[method] = path.remarks
-        return self.answer_of(path)
+        answer, self.violations[method] = self.solve(self.closed[method])
+        return answer
 
     def _attempt(self, method: str, compute: Callable[[], np.ndarray]) -> None:
         """Keep a method's answer, or else the reason for its refusal."""
@@ -135,11 +134,11 @@ class Answers:
             self.left_out[method] = str(reason)
 
     def answer_of(self, result: Result) -> np.ndarray:
-        """A result's means and variances, as an answer. In the long run, that has only those at its last time."""
+        """A result's means and variances, as an answer. In the long run, only those at its last time are kept."""
         return self._moments(result)[:, -1 if self.times is None else 0 :]
 
     def _moments(self, result: Result) -> np.ndarray:
-        """The means and variances at each of a result's times. One of order 1 has no variances, and gets NaN."""
+        """The means and variances at each of a result's times. At order 1 the variances are NaN."""
         table = result.to_pandas()
         return np.array([table.get(name, np.full(len(table), np.nan)) for name in quantities(self.model)], dtype=float)
 
@@ -179,8 +178,28 @@ class Answers:
             raise ModelError(scope)
         return cumulant_equations(self.model, order).close(name)
 
-    def solve(self, closed: ClosedEquations, grid: np.ndarray | None = None) -> Trajectory:
-        """A closure's path at the comparison's times, or else on a `grid`. Each is solved only once."""
+    def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        """The result of `compute`, which is called only once for each key. A refusal is remembered too."""
+        if key not in self._outcomes:
+            try:
+                self._outcomes[key] = compute()
+            except ModelError as reason:
+                self._outcomes[key] = reason
+        if isinstance(self._outcomes[key], ModelError):
+            raise self._outcomes[key]
+        return self._outcomes[key]
+
+    def solve(self, closed: ClosedEquations) -> tuple[np.ndarray, list[str]]:
+        """A closure's answer, and any remark on impossible moments. Only these are kept, and not the whole path."""
+
+        def summary() -> tuple[np.ndarray, list[str]]:
+            path = self.path(closed, self.times)
+            return self.answer_of(path), path.remarks
+
+        return self.once(closed.cache_key(), summary)
+
+    def path(self, closed: ClosedEquations, times: np.ndarray | None) -> Trajectory:
+        """A closure's path at these times. In the long run there are none, and the path goes on until it is steady."""
 
         def integrate(start: ProbabilityVector, times: Any) -> Trajectory:
             # The user's own equations still have the counters that the long run leaves out.
@@ -193,20 +212,7 @@ class Answers:
                 self._step_budget = path.steps + SPARE_STEPS
             return path
 
-        if grid is not None:
-            return integrate(self.start, grid)
-        key = closed.cache_key()
-        if key not in self._solved:
-            try:
-                if self.long_run:
-                    self._solved[key] = self.long_run.closure_limit(integrate, self._moments)
-                else:
-                    self._solved[key] = integrate(self.start, self.times)
-            except ModelError as reason:
-                self._solved[key] = reason
-        if isinstance(outcome := self._solved[key], ModelError):
-            raise outcome
-        return outcome
+        return self.long_run.closure_limit(integrate, self._moments) if self.long_run else integrate(self.start, times)
 
     def asymptotics(self, terms: int) -> np.ndarray:
         if self.model.varies_in_time:

@@ -63,10 +63,10 @@ class Boundaries:
             name = " + ".join(self._model.species[i] for i in group)
             mean, variance = path.mean(name).clip(TINY), path.variance(name).clip(TINY)
             is_conditioned = number < self.conditioned
-            chance = self._extinction_probability(group, times, means, mean / np.sqrt(variance), is_conditioned)
+            probability = self._extinction_probability(group, times, means, mean / np.sqrt(variance), is_conditioned)
             later_peak = np.maximum.accumulate(mean[::-1])[::-1]
             # Conditioning also divides every moment by the probability of survival.
-            change = chance * (is_conditioned + later_peak**2 / max(1, variance[is_asked].max()))
+            change = probability * (is_conditioned + later_peak**2 / max(1, variance[is_asked].max()))
             yield change.max(), f"the extinction of {name} is likely enough to matter"
 
     def _extinction_probability(
@@ -115,10 +115,11 @@ class Boundaries:
 
 
 def _siphons(model: Model, start: np.ndarray) -> list[list[int]]:
-    """Smallest groups of species that hardly come back once they are all gone, such as E and I in the SEIR model.
+    """The smallest groups of species that seldom return once all are gone, such as E and I in the SEIR model.
 
-    The theory of Petri nets calls them minimal siphons. Each is found by adding to the species that are present for as
-    long as some others still do not appear. A group that holds a conserved total is never gone, and is left out.
+    The theory of Petri nets calls them minimal siphons. To find one, start with no species present, and add species
+    one at a time, skipping any that would lead to every species appearing. Those still absent form a siphon. A group
+    that holds a conserved total can never be gone, and is left out.
     """
     numeric = numeric_form(model)
     typical = np.minimum(start.clip(2), numeric.ceilings)  # a rate may need a pair

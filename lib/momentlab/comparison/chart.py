@@ -12,28 +12,31 @@ from matplotlib.ticker import NullFormatter
 
 from momentlab.drawing.style import SHEET, line
 
-NUMERICAL_ERROR = 1e-9  # the methods' own numerical error: nothing below it is told apart
+NUMERICAL_ERROR = 1e-9  # the methods' own numerical error: smaller errors are drawn at this value
 MARKERS = "osD^vP"
 
 Errors = Mapping[str, Mapping[str, float]]  # by method, then by quantity
 
 
 def chart(
-    errors: Errors, names: Sequence[str], species: Sequence[str], noise: Mapping[str, float], title: str, label: str
+    errors: Errors, names: Sequence[str], species: Sequence[str], noise: Sequence[float], title: str, label: str
 ) -> Figure:
-    """A panel for the means and one for the variances, with a row of each of the `names`.
+    """A panel for the means and one for the variances, with a row for each of the `names`.
 
-    Errors below the reference's `noise` are shaded.
+    `noise` has the reference's noise in the means and in the variances, or is empty. Errors below it are shaded.
     """
     markers = dict(zip(species, itertools.cycle(MARKERS)))
     with matplotlib.style.context(SHEET):
         figure = Figure((7.6, 1.3 + 0.22 * len(errors)))
-        for ax, what in zip(figure.subplots(1, 2, sharey=True), ("mean", "variance")):
+        axes = figure.subplots(1, 2, sharey=True)
+        for ax, what in zip(axes, ("mean", "variance")):
             _panel(ax, what, errors, markers)
             ax.set_yticks(range(len(names)), names)
             ax.set_xlabel(f"{label} of the {what}")
-            if noise:
-                _shade(ax, max(noise[f"{what} of {name}"] for name in species))
+        for ax, level in zip(axes, noise):
+            left, _ = ax.get_xlim()
+            ax.axvspan(left, max(left, level), color="0.9", zorder=0)
+            ax.set_xlim(left=left)
         keys = [Line2D([], [], color="0.3", marker=marker, linestyle="") for marker in markers.values()]
         figure.legend(keys, species, loc="outside upper center", ncols=len(species), title=title)
     return figure
@@ -52,9 +55,3 @@ def _panel(ax: Axes, what: str, errors: Errors, markers: Mapping[str, str]) -> N
     ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set_ylim(len(errors) - 0.4, -0.6)
     ax.grid(color="0.92")
-
-
-def _shade(ax: Axes, noise: float) -> None:
-    left, _ = ax.get_xlim()
-    ax.axvspan(left, max(left, noise), color="0.9", zorder=0)
-    ax.set_xlim(left=left)

@@ -1,28 +1,27 @@
 """Estimates of the methods' errors, which need no exact answer.
 
 A closure of order n is measured against the normal closure at the orders n + 1 and n + 2, and the larger gap is its
-estimate. Its own next order would not do: that often shares its mistake, and in a symmetric model it is the very same
-answer. The series is measured against itself with one more term.
+estimate. The closure's own next order is a poor guide, because it often makes the same mistake, and in a symmetric
+model it gives the very same answer. The series is measured against itself with one more term.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from momentlab import limits
 from momentlab.errors import ModelError, TooLarge
-from momentlab.methods.closure.equations import ClosedEquations, linear_noise
+from momentlab.methods.closure.equations import linear_noise
 from momentlab.methods.closure.hierarchy import Truncation
 
 from .answers import Answers
 from .boundaries import Boundaries
 
-MAX_EQUATIONS = 400  # A larger system takes seconds, and is solved only if nothing else would give any error at all.
+MAX_EQUATIONS = 400  # A larger system takes seconds, so it is solved only if its order is at most `_max_order`.
 MAX_TERMS = 20_000  # The same holds for equations times Taylor coefficients, where a rate is no polynomial.
 # A boundary that may cause a larger relative error than this leaves no estimate. That happens once the mean is within
-# about three standard deviations of it. A smaller effect is the least that any estimate can be.
+# about three standard deviations of it. If the effect is smaller, every estimate is raised to at least that.
 MAX_BOUNDARY_EFFECT = 0.01
 # The path is searched for a boundary at these fractions of the last time. An outbreak is most at risk very early.
 PATH_FRACTIONS = np.union1d(np.geomspace(1e-4, 1, 60), np.linspace(0, 1, 101))
@@ -37,11 +36,11 @@ class Estimates:
 
     def __init__(self, answers: Answers, orders: list[int]) -> None:
         self._answers = answers
+        # These orders are solved however slow they are. With no reference, the lowest order needs the one above it.
         self._max_order = max([2, *orders, 0 if answers.reference else min(orders, default=2) + 1])
         self.gaps: dict[str, np.ndarray] = {}
         self.notes: dict[str, str] = {}
         self.floor, self.obstacle = 0.0, ""
-        self._normal: dict[int, np.ndarray | ModelError] = {}  # the normal closure's answer at each order
         methods = [method for method in answers.values if method not in ("exact", "simulation")]
         if methods:
             self.floor, self.obstacle = self._boundary_effect()
@@ -63,7 +62,7 @@ class Estimates:
             effects: list[tuple[float, str]] = []
             if boundaries.blocked or boundaries.groups:
                 grid = None if answers.times is None else np.union1d(answers.times, answers.times[-1] * PATH_FRACTIONS)
-                path = answers.solve(linear_noise(answers.model), grid)
+                path = answers.path(linear_noise(answers.model), grid)
                 effects += boundaries.effects(path, np.asarray(path.times if grid is None else answers.times))
         except ModelError as reason:
             return 0, f"the distance from the limits and from extinction is not known. {str(reason).rstrip('.')}"
@@ -80,7 +79,8 @@ class Estimates:
             return self._gaps_to_normal(method, closed.order)
         except ModelError as reason:
             try:
-                following = self._answer(closed.order + 1, closed.at_next_order)
+                self._refuse_if_slow(closed.order + 1)
+                following, _ = self._answers.solve(closed.at_next_order())
             except ModelError:
                 raise reason from None
             self.notes[method] = f"The estimate is weaker than usual: it is the gap to its own next order. {reason}"
@@ -98,34 +98,28 @@ class Estimates:
         """The larger of a method's gaps to the normal closure at the next two orders, skipping one that fails."""
         gaps, reasons = {}, []
         for higher in (order + 1, order + 2):
-            if isinstance(outcome := self._normal_answer(higher), ModelError):
-                reasons.append(outcome)
-            else:
-                gaps[higher] = abs(outcome - self._answers.values[method])
+            try:
+                normal = self._answers.once(("normal", higher), partial(self._normal_answer, higher))
+                gaps[higher] = abs(normal - self._answers.values[method])
+            except ModelError as reason:
+                reasons.append(reason)
         if not gaps:
             raise reasons[0]
         if reasons:
             self.notes[method] = f"The estimate is weaker than usual: it rests on order {min(gaps)} alone. {reasons[0]}"
         return np.max([*gaps.values()], axis=0)
 
-    def _normal_answer(self, order: int) -> np.ndarray | ModelError:
-        """The normal closure's answer, or why it has none."""
-        if order not in self._normal:
-            try:
-                self._normal[order] = self._answer(order, partial(self._normal_equations, order))
-            except ModelError as reason:
-                self._normal[order] = reason
-        return self._normal[order]
-
-    def _normal_equations(self, order: int) -> ClosedEquations:
-        """The normal closure, in its conditional form if the model has a gene that is on or off."""
+    def _normal_answer(self, order: int) -> np.ndarray:
+        """The normal closure's answer, in its conditional form if the model has a gene that is on or off."""
+        self._refuse_if_slow(order)
         try:
-            return self._answers.close("conditional-normal", order)
+            closed = self._answers.close("conditional-normal", order)
         except ModelError:
-            return self._answers.close("normal", order)
+            closed = self._answers.close("normal", order)
+        return self._answers.solve(closed)[0]
 
-    def _answer(self, order: int, close: Callable[[], ClosedEquations]) -> np.ndarray:
-        """The answer of the equations that `close` makes at this order, unless they would be too many."""
+    def _refuse_if_slow(self, order: int) -> None:
+        """Refuse equations that would take too long. Those above the library's limit get its own refusal later."""
         model = self._answers.model
         count = math.comb(len(model.species) + order, order) - 1
         held = [
@@ -135,4 +129,3 @@ class Estimates:
         is_large = count > MAX_EQUATIONS or count * coefficients > MAX_TERMS
         if order > self._max_order and is_large and count <= limits.EQUATIONS:
             raise TooLarge(f"Order {order}, with {count:,} equations, would be slow. To try it, add it to orders.")
-        return self._answers.answer_of(self._answers.solve(close()))

@@ -16,7 +16,7 @@ from momentlab.methods.closure.right_hand_side import UndefinedStart
 from momentlab.methods.common.rate_equations import attractors, relaxation_time
 from momentlab.methods.simulation.sample import Simulation
 
-MEAN_ROUNDING = 1e-6  # A mean that is this little above a whole number is taken for that number.
+MEAN_ROUNDING = 1e-6  # A mean that exceeds a whole number by less than this is taken for that number.
 
 # A simulation is sampled at two times, in units of the relaxation time. By the first, all but 0.25% of the start is
 # forgotten. It counts as stationary if its moments at the two times differ by at most MAX_CHANGE standard errors, and
@@ -37,7 +37,7 @@ MAX_HORIZONS = 4
 
 
 class LongRun:
-    """Where such methods start, and for how long they run.
+    """Where the closures and the simulation start, and for how long they run.
 
     `counts` is a state near the `exact` mean or, without that, near the deterministic model's attractor. It has the
     conserved totals of the counts `given`. `has_stable_point` says whether some attractor is an isolated fixed point.
@@ -55,7 +55,7 @@ class LongRun:
         state = near if numeric.allows(near)[0] else given[:, None]
         self.counts = dict(zip(model.species, state[:, 0].tolist()))
 
-        # Some closures divide by the means. Where a count is 0, as for a gene that is on or off, its mean may not be.
+        # Some closures divide by the means. So if a count is 0, as a gene's may be, they start from the means instead.
         means = state if state.all() else np.where(centre < MEAN_ROUNDING, 0, centre)
         self._start = ProbabilityVector.at(means[:, 0])
         self._start_in_words = ", ".join(f"{name} = {mean:.6g}" for name, mean in zip(model.species, means[:, 0]))
@@ -139,7 +139,6 @@ def _relaxation_time(model: Model, lattice: Lattice, end: np.ndarray) -> float |
 def counts_for_the_long_run(model: Model, initial: Initial, extinct: Extinct | None) -> Values:
     """The given counts, or one state of an earlier result: all that the long run remembers is the conserved totals."""
     start = starting(numeric_form(model), initial)
-    survival = Survival(model, extinct)
     if not isinstance(initial, HasStates):
         return {model.species[model.position(name)]: count for name, count in initial.items()}
     if not np.array_equal(Lattice(model, start.states).basis, Lattice(model).basis):
@@ -147,6 +146,6 @@ def counts_for_the_long_run(model: Model, initial: Initial, extinct: Extinct | N
             "The long run depends on a conserved total, which the earlier result leaves uncertain. Give initial as "
             "counts, or give times."
         )
-    alive = survival.holds(start.states)
+    alive = Survival(model, extinct).holds(start.states)
     state = start.states[:, np.where(alive, start.probabilities, 0).argmax()]
     return dict(zip(model.species, state.tolist()))

@@ -69,7 +69,7 @@ def compare(
     size : str, optional
         The large parameter of the `asymptotics`, which take part in the long run only. By default it is ``"N"``.
     terms : int
-        The number of terms in their series for a mean.
+        The number of terms in the asymptotic series for a mean.
     runs, seed : int
         The number of simulated runs, and their seed. With 0 runs there is no simulation.
     max_states : int
@@ -130,7 +130,8 @@ def _checked_equations(also: Any, model: Model) -> dict[str, ClosedEquations]:
 class Comparison:
     """The methods' errors side by side, which `compare` returns. Jupyter shows the verdict, a figure and a table.
 
-    In those, methods with the same answer share a row. With more than six species, only the worst error is shown.
+    In the figure and the table, methods with the same answer share a row. With more than six species, only the worst
+    error is shown.
 
     A method has a name such as ``"normal, order 3"``, and a quantity one such as ``"mean of I"``.
 
@@ -148,9 +149,10 @@ class Comparison:
         ``errors[method][quantity]`` is the largest gap from the reference, over the reference's largest value. The
         methods are ranked by their worst quantity, the least first. With no reference it is empty.
     estimates : dict
-        The same for the larger of a closure's gaps to the normal closure at the next two orders, and for the next term
-        of the series. The linear noise approximation counts as order 2. An estimate is NaN if a limit binds, if
-        extinction is likely enough to matter, or if the higher orders fail or are too costly. The display says why.
+        Estimates of those errors, in the same form. For a closure, the estimate is the larger of its gaps to the normal
+        closure at the next two orders, and for the series it is the next term. The linear noise approximation counts as
+        order 2. An estimate is NaN if a limit binds, if extinction is likely enough to matter, or if the higher orders
+        fail or are too costly. The display says why.
     table : list of dict
         The errors, or with no reference the estimates, with a row for each method.
     values : dict
@@ -163,9 +165,9 @@ class Comparison:
         A sentence on each thing that the errors would hide: several attractors, a limit that binds, a likely
         extinction, a method's impossible value, or a counter that was left out, which only counts events.
     standard_errors : dict
-        Those of the simulation, by quantity.
+        The simulation's standard errors, by quantity.
     truncation_error : float or None
-        That of the exact answer, if there is one.
+        The truncation error of the exact answer, if there is one.
 
     Examples
     --------
@@ -213,7 +215,8 @@ class Comparison:
         noise = np.zeros(len(scale))  # the errors that two of the reference's own standard errors would explain
         if self.reference == "simulation" and answers.standard_errors is not None:
             noise = relative(2 * answers.standard_errors)
-        self._noise = dict(zip(self._quantities, noise.tolist())) if self.reference == "simulation" else {}
+        # The display shows only the largest noise in a mean, and the largest in a variance.
+        self._noise = noise.reshape(2, -1).max(axis=1).tolist() if self.reference == "simulation" else []
         candidates = {
             method: Evidence(errors[method], noise, estimate)
             for method, estimate in estimated.items()
@@ -223,7 +226,7 @@ class Comparison:
         several = f"the deterministic model has {len(attractors)} attractors" if len(attractors) > 1 else ""
         self.best, self.verdict = recommend(candidates, self.reference, several or estimates.obstacle, self._notes)
 
-        self._same_as: dict[str, list[str]] = {}  # for the first of some methods that have one answer, all of them
+        self._same_as: dict[str, list[str]] = {}  # groups of methods with the same answer, by the first of each
         for method in sorted(self._shown, key=lambda method: method != self.best):
             same = (first for first in self._same_as if (relative(others[first] - others[method]) < SAME_ANSWER).all())
             self._same_as.setdefault(next(same, method), []).append(method)
@@ -262,11 +265,11 @@ class Comparison:
         errors = {method: self._summarised(self._shown[method]) for method in rows}
         names = [_joined(methods) for methods in rows.values()]
         label = "relative error" if self.reference else "estimated relative error"
-        return chart(errors, names, self._shown_species, self._summarised(self._noise), self._title(), label)
+        return chart(errors, names, self._shown_species, self._noise, self._title(), label)
 
     def _summarised(self, errors: dict[str, float]) -> dict[str, float]:
-        """Of many species, only the largest error in a mean, and that in a variance."""
-        if self._shown_species != [WORST_SPECIES] or not errors:
+        """The errors to display. With many species, those are the largest in a mean and the largest in a variance."""
+        if self._shown_species != [WORST_SPECIES]:
             return errors
         means, variances = np.reshape(list(errors.values()), (2, -1)).max(axis=1).tolist()
         return {f"mean of {WORST_SPECIES}": means, f"variance of {WORST_SPECIES}": variances}
@@ -276,7 +279,7 @@ class Comparison:
             return "Estimated from the gaps to higher orders"
         if not self._noise:
             return "Against the exact answer"
-        means, variances = np.reshape(list(self._noise.values()), (2, -1)).max(axis=1)
+        means, variances = self._noise
         return f"Against simulation, whose own noise may be {means:.2g} in a mean and {variances:.2g} in a variance"
 
     def _tables(self) -> list[Table]:

@@ -13,36 +13,44 @@ from momentlab.methods.common.rate_equations import attractors, relaxation_time
 
 from .answers import Answers, quantities
 
-EXTINCTION_THRESHOLD = 1e-3  # A smaller count is what the deterministic solver leaves of 0.
+EXTINCTION_THRESHOLD = 1e-3  # A smaller count is 0, to within the deterministic solver's error.
 COUNT_TOLERANCE = 1e-6  # Rounding may take a value past a bound by this much.
 
 
 def remarks(answers: Answers, attractors: list[str], obstacle: str) -> list[str]:
-    """`attractors` has each in words, and `obstacle` is a clause that says why there are no estimates, if so."""
-    return [
-        *_on_reference(answers, obstacle),
-        *_on_attractors(attractors),
-        *([f"No error is estimated, because {obstacle}."] if obstacle else []),
-        *_on_impossible_values(answers),
-        *_on_counters(answers),
-    ]
+    """The sentences to show beside the errors.
 
+    `attractors` has each attractor in words. `obstacle` is a clause that says why there are no estimates, or is empty.
+    """
+    found = []
+    if not answers.reference:
+        consequence = "" if obstacle else ", so the errors are only estimated"
+        found.append(f"There is no exact answer and no simulation to compare with{consequence}.")
+    if len(attractors) > 1:
+        found.append(
+            f"The deterministic model has {len(attractors)} attractors: {'; '.join(attractors)}. The process can cross "
+            "from one to another, but a closure or a series describes the spread around a single one, so it can be far "
+            "off however large the counts are."
+        )
+    if obstacle:
+        found.append(f"No error is estimated, because {obstacle}.")
 
-def _on_reference(answers: Answers, obstacle: str) -> list[str]:
-    if answers.reference:
-        return []
-    consequence = "" if obstacle else ", so the errors are only estimated"
-    return [f"There is no exact answer and no simulation to compare with{consequence}."]
+    by_cause = defaultdict(list)
+    for method in answers.values:
+        if faults := impossible_values(answers, method):
+            found.append(f"The answer of {method!r} is impossible: it has {' and '.join(faults)}.")
+        else:
+            for remark in answers.violations.get(method, []):
+                by_cause[remark.partition(": ")[2]].append(repr(method))
+    for cause, methods in by_cause.items():
+        found.append(f"The moments of {in_words(methods)} are impossible: {cause}")
 
-
-def _on_attractors(attractors: list[str]) -> list[str]:
-    if len(attractors) < 2:
-        return []
-    return [
-        f"The deterministic model has {len(attractors)} attractors: {'; '.join(attractors)}. The process can cross "
-        "from one to another, but a closure or a series describes the spread around a single one, so it can be far off "
-        "however large the counts are."
-    ]
+    for name in answers.counters:
+        found.append(
+            f"{name} is left out. It is in no rate, so it only counts events, and has no long-run value of its own. "
+            "Give times to include it."
+        )
+    return found
 
 
 def attractors_in_words(answers: Answers) -> list[str]:
@@ -77,25 +85,3 @@ def impossible_values(answers: Answers, method: str) -> list[str]:
         if row.max() > ceiling + COUNT_TOLERANCE:
             faults.append(f"a {name} ({row.max():.4g}) above the largest possible count, {ceiling:.0f}")
     return faults
-
-
-def _on_impossible_values(answers: Answers) -> list[str]:
-    found = []
-    by_cause = defaultdict(list)
-    for method in answers.values:
-        if faults := impossible_values(answers, method):
-            found.append(f"The answer of {method!r} is impossible: it has {' and '.join(faults)}.")
-        else:
-            for remark in answers.violations.get(method, []):
-                by_cause[remark.partition(": ")[2]].append(repr(method))
-    for cause, methods in by_cause.items():
-        found.append(f"The moments of {in_words(methods)} are impossible: {cause}")
-    return found
-
-
-def _on_counters(answers: Answers) -> list[str]:
-    return [
-        f"{name} is left out. It is in no rate, so it only counts events, and has no long-run value of its own. "
-        "Give times to include it."
-        for name in answers.counters
-    ]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 MAX_ERROR = 0.2  # No method is recommended unless its largest relative error is below this.
-MIN_ERROR = 1e-7  # A smaller one may be the solvers' own, so such methods tie, and the simplest wins.
+MIN_ERROR = 1e-7  # A smaller error may come from the solvers, so such methods tie, and the simplest wins.
 
 
 class Evidence(NamedTuple):
@@ -17,11 +17,12 @@ class Evidence(NamedTuple):
 
     @property
     def likely_error(self) -> float:
-        """The largest error: the estimate, moved into the range that the reference allows, or else that range's top.
+        """The best guess at the method's largest error, from the reference and the estimate together.
 
-        An exact answer allows only the true error, and no reference allows anything. A simulation allows whatever is
-        within its noise, so there the estimates break the ties. A gap must pass twice the noise to refute an estimate,
-        since among many quantities and times some gap will pass the noise itself by chance.
+        The reference allows a range of errors: a single value if it is exact, the gap give or take the noise if it is
+        a simulation, and any value if there is none. The estimate is clipped to that range, and a missing estimate
+        becomes the top of the range. The bottom of the range allows for twice the noise, since among many quantities
+        and times some gap will exceed the noise itself by chance.
         """
         low = np.nan_to_num((self.errors - 2 * self.noise).max(), nan=0)
         high, estimate = np.nan_to_num([(self.errors + self.noise).max(), self.estimates.max()], nan=np.inf)
