@@ -7,7 +7,7 @@ from tolerances import approx
 
 import momentlab as ml
 from momentlab.methods.closure import steady_states
-from momentlab.methods.closure.tape import OPERATIONS, Tape
+from momentlab.methods.closure.tape import Operation, Tape
 
 
 def ring(patches):
@@ -42,8 +42,9 @@ def test_the_replayed_right_hand_side_is_that_of_the_formulas(closure):
     assert (path.mean("I1")[0], path.cumulant(I0=1, I1=1)[0]) == approx(expected[[1, 5]], 1e-6)
 
 
-@pytest.mark.parametrize("operation", OPERATIONS[1:-1])  # the last is made only by the tape itself
-def test_a_tape_replays_each_operation(operation):
+@pytest.mark.parametrize("name", sorted(Operation.__members__.keys() - {"given", "multiply_add"}))
+def test_a_tape_replays_each_of_numpys_functions(name):
+    operation = getattr(np, name)
     count = getattr(operation, "nin", 3)
     for values in np.random.default_rng(1).choice([0, 1, 2, 0.3, -1.7], (20, count)):
         with np.errstate(all="ignore"):
@@ -70,7 +71,8 @@ def test_a_tape_of_random_arithmetic_agrees_with_the_arithmetic_itself(seed):
 
 @pytest.mark.parametrize("patches, mean", [(5, 499.171837941), (12, 499.171838676)])
 @pytest.mark.slow
-def test_the_steady_states_of_a_ring(patches, mean):
+def test_the_steady_states_of_a_ring(monkeypatch, patches, mean):
+    monkeypatch.setattr("momentlab.methods.closure.search.MAX_JACOBIAN_ENTRIES", 8100)  # 20 scattered guesses, or 1
     model, start = ring(patches)
     closed = ml.cumulant_equations(model, 2).close("normal")
     with pytest.warns(ml.AccuracyWarning, match="may have missed some: .* too many"):
@@ -117,7 +119,7 @@ def test_a_linear_network_has_one_steady_state_and_no_warning(stages):
 
 @pytest.mark.slow
 def test_compare_judges_a_ring_by_simulation():
-    comparison = ml.compare(*ring(8), [2], orders=[2], runs=1000)
+    comparison = ml.compare(*ring(7), [2], orders=[2], runs=1000)
     assert comparison.reference == "simulation"
     gap = comparison.values["normal, order 2"]["mean of I4"] - comparison.values["simulation"]["mean of I4"]
     assert abs(gap) < 4 * comparison.standard_errors["mean of I4"]

@@ -17,9 +17,7 @@ The others put them to use:
         start.py            the cumulants at time 0
         right_hand_side.py  their time derivatives, in floats
         tape.py             how that arithmetic is recorded once, and replayed by compiled code
-        counters.py         species that only count events
         integration.py      the steps of the ODE solver
-        stopping.py         the means and variances at which the integration stops
         feasibility.py      whether any population could have the moments
     steady_states.py    the roots of closed equations, with the help of
         search.py           starting guesses, and Newton's method

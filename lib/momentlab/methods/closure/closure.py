@@ -15,8 +15,8 @@ differential equations, for approximate moments ν:
     ν' = A ν + B φ(ν).                                                                                 (17)
 
 Here φ is called a rule. It is written in whichever basis makes it simplest: raw moments, central moments or cumulants.
-A `Closure` holds a rule, and changes basis for those who use it. `formulas` serves the equations that are displayed,
-and `central_moments` those that are integrated. The rules that have names are in rules.py.
+A `Closure` holds a rule, and converts its result to the basis that is needed: `formulas` gives symbols for display, and
+`central_moments` gives numbers for integration. The rules that have names are in rules.py.
 
 Derivative matching
 -------------------
@@ -29,8 +29,8 @@ closely as they can. By their Theorem 2 those powers do not depend on the rates,
 
     γ[m] = (-1)^(n - m) C(n + 1, m).                                                                   (22)
 
-At n = 2 that gives μ[3] = μ[2]³ / μ[1]³, as in their Table 1. `PowerProduct` is (20), and `exponents` extends (22) to
-any higher moment, and to several species.
+At n = 2 that gives μ[3] = μ[2]³ / μ[1]³, as in their Table 1. The first function below is (20). The second,
+`exponents`, extends (22) to any higher moment, and to several species.
 """
 
 import math
@@ -50,6 +50,34 @@ from .formulas import symbols
 from .hierarchy import Hierarchy
 
 Rule = Callable[[Index, Mapping[Any, Any]], Any]
+
+
+def derivative_matching(index: Index, moments: Mapping[Index, Any], order: int | None = None) -> Any:
+    """The rule (20): the raw moment at `index`, as a product of powers of the `moments` up to `order`.
+
+    By default all the known moments are used. With `order=2` this is the lognormal closure.
+    """
+    gammas = exponents(index, order or order_of(moments))
+    return math.prod(moments[b] ** gamma for b, gamma in gammas.items())
+
+
+@cache
+def exponents(index: Index, order: int) -> dict[Index, int]:
+    """The powers γ[b] in (20), for the moment at `index` as a product of those up to `order`. They solve
+
+        sum over b of γ[b] C(b, a) = C(index, a),     for each a with 1 <= |a| <= order.
+
+    For one species and index = order + 1, the solution is (22). The equations say that (20) is exact whenever log μ[b]
+    is a polynomial in b of degree up to `order`. The polynomial is linear for a count that is known exactly, and
+    quadratic for a lognormal count.
+
+    C(b, a) is 1 if b = a, and is 0 unless b >= a. So the system is triangular, and is solved from the top order down.
+    """
+    factors = [b for b in algebra.below(index) if sum(b) <= order]
+    gammas: dict[Index, int] = {}
+    for a in reversed(factors):
+        gammas[a] = algebra.choose(index, a) - sum(gamma * algebra.choose(b, a) for b, gamma in gammas.items())
+    return gammas
 
 
 @dataclass(frozen=True)
@@ -92,7 +120,7 @@ class Closure:
         return algebra.shifted(raw, [-mean for mean in means.values()]) | central
 
     def applies(self, species: int, order: int, highest: int) -> bool:
-        """Whether, in so many species, it can supply the moments up to `highest` from those up to `order`."""
+        """Whether, for this many species, it can supply the moments up to `highest` from those up to `order`."""
         if self.quadratic and highest > order + 1:
             return False
         if self.univariate:
@@ -123,7 +151,7 @@ class Closure:
 
 @dataclass(frozen=True)
 class PowerProduct(Closure):
-    """The separable closure (20): a higher raw moment is a product of powers of lower ones.
+    """A closure with the rule `derivative_matching`, and a way to evaluate that rule accurately in floats.
 
     Derivative matching uses all the known moments. The lognormal closure uses only those up to `factor_order` = 2.
     """
@@ -132,11 +160,11 @@ class PowerProduct(Closure):
 
     @classmethod
     def named(cls, name: str, factor_order: int | None = None) -> "PowerProduct":
-        rule = partial(_power_product, factor_order)
+        rule = partial(derivative_matching, order=factor_order)
         return cls(name, "moment", rule, lowest=factor_order or 1, divides=True, factor_order=factor_order)
 
     def central_moments(self, cumulants: Moments, needed: list[Index]) -> Moments:
-        """The same as the rule gives, without the cancellation that raw moments suffer at large counts.
+        """The same values as the rule gives, but without the cancellation that raw moments suffer at large counts.
 
         Write each raw moment as μ[b] = mean^b (1 + excess[b]), where the excess is small. The powers of the means are
         the same on both sides of (20), so its logarithm is
@@ -150,7 +178,8 @@ class PowerProduct(Closure):
         if order == 1:  # each moment is a product of means, so there is no spread, and nothing to divide by
             return central | dict.fromkeys(needed, 0)
 
-        # The central moments of x / mean. Moved by 1 they are its raw moments, and mass=0 leaves out their leading 1.
+        # These are the central moments of x / mean. A shift by 1 turns them into its raw moments, 1 + excess, and
+        # mass=0 leaves out the leading 1.
         means = list(algebra.means(cumulants).values())
         scaled = {b: central[b] / algebra.power(means, b) for b in _lower_indices(tuple(needed))}
         excess = algebra.shifted(scaled, [1] * len(means), mass=0)
@@ -164,33 +193,9 @@ class PowerProduct(Closure):
         return central | {i: scaled[i] * algebra.power(means, i) for i in needed}
 
 
-def _power_product(factor_order: int | None, index: Index, known: Mapping[Index, Any]) -> Any:
-    """The rule (20), as it stands."""
-    gammas = exponents(index, factor_order or order_of(known))
-    return math.prod(known[b] ** gamma for b, gamma in gammas.items())
-
-
-@cache
-def exponents(index: Index, order: int) -> dict[Index, int]:
-    """The powers γ[b] in (20), for the moment at `index` as a product of those up to `order`. They solve
-
-        sum over b of γ[b] C(b, a) = C(index, a),     for each a with 1 <= |a| <= order.
-
-    For one species and index = order + 1, the solution is (22). The equations say that (20) is exact whenever log μ[b]
-    is a polynomial in b of degree up to `order`. It is linear for a known count, and quadratic for a lognormal one.
-
-    C(b, a) is 1 if b = a, and is 0 unless b >= a. So the system is triangular, and is solved from the top order down.
-    """
-    factors = [b for b in algebra.below(index) if sum(b) <= order]
-    gammas: dict[Index, int] = {}
-    for a in reversed(factors):
-        gammas[a] = algebra.choose(index, a) - sum(gamma * algebra.choose(b, a) for b, gamma in gammas.items())
-    return gammas
-
-
 @cache
 def _lower_indices(needed: tuple[Index, ...]) -> list[Index]:
-    """The known moments that the needed ones are made of. The mean of a species that is in none of them may be 0."""
+    """The known moments on which the needed ones depend. The others are not scaled, since their means may be 0."""
     return algebra.graded({part for index in needed for part in algebra.below(index)} - set(needed))
 
 

@@ -24,8 +24,8 @@ from .closure import Closure, convert, order_of
 from .formulas import symbols
 from .hierarchy import Hierarchy, indices_above
 
-# A gene that starts off has nothing to condition on. So this much probability, which is below the solver's tolerance,
-# is added to each condition, with the unconditional moments.
+# A gene that starts off has nothing to condition on. So each condition gets this much extra probability, which is
+# below the solver's tolerance. Within that extra part, the other species have their unconditional moments.
 PRIOR_MASS = 1e-14
 
 Extension = Callable[[Moments, list[Index]], Moments]  # from a table of moments, to one that has these higher ones too
@@ -80,7 +80,7 @@ class Conditional(Closure):
 
     def check_start(self, model: Model, means: Any) -> None:
         for group in self.exclusive:
-            if sum(means[i] for i in group) > 1 + 1e-6:  # an earlier integration may have left that much
+            if sum(means[i] for i in group) > 1 + 1e-6:  # an earlier integration may have left this much error
                 names = " and ".join(model.species[i] for i in group)
                 raise ModelError(f"{names} are taken for the forms of one gene, so they must add up to 1 at the start.")
 

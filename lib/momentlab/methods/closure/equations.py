@@ -14,7 +14,7 @@ from momentlab.core.numeric.starts import Initial, ProbabilityVector
 from momentlab.core.symbolic import inputs
 from momentlab.core.symbolic.inputs import Values
 from momentlab.core.symbolic.model import Model
-from momentlab.errors import ModelError, TooLarge
+from momentlab.errors import ModelError
 
 from . import formulas, rules
 from .closure import Closure, Rule
@@ -29,7 +29,7 @@ MAX_SHOWN_MOMENTS = 1000  # equations that hold more would fill hundreds of page
 
 
 class NotClosed(ModelError, AttributeError):
-    """Open equations were asked for what only closed ones have."""
+    """A method of closed equations was called on open ones."""
 
 
 def moment_equations(model: Model, order: int, taylor: int | None = None, *, highest: int | None = None) -> "Equations":
@@ -466,15 +466,15 @@ class ClosedEquations(_System):
         only_one_order = ModelError(f"Its function gives no closure at order {self.order + 1}.")
         try:
             following = ClosedEquations(self.model, self.order + 1, truncation, self.basis, self._choice)
-        except (LookupError, ValueError, AssertionError, NotImplementedError) as error:
-            raise (error if isinstance(error, TooLarge) else only_one_order) from None
+        except (LookupError, ValueError, AssertionError, NotImplementedError):
+            raise only_one_order from None
         rule = following._closure.rule
         if not isinstance(rule, FormulaRule) or (self.basis == "moment" and not rule.is_exact_for_certain_counts()):
             raise only_one_order
         return following
 
     def cache_key(self) -> tuple[Any, ...]:
-        """Internal: what decides the solution, as a key under which to keep it."""
+        """Internal: everything that determines the solution, as a key for a cache."""
         return self.model, self.order, self._truncation, self._closure
 
     def _lines(self) -> list[tuple[sp.Symbol, str, sp.Expr]]:

@@ -6,8 +6,8 @@ Three conditions are tested. They are necessary, but not sufficient.
 - Each mean m lies in the range, from a to b, that the limits and the conservation laws allow to its count.
 - Each variance is at most (b - m)(m - a), which is the Bhatia-Davis inequality (Bhatia and Davis, 2000).
 
-Closed equations can be integrated beyond a violation of these, so it gives a warning and the numbers are kept. The
-conditions that end an integration are in stopping.py.
+Closed equations can still be integrated after one of these fails, so a violation gives a warning and the numbers are
+kept. The conditions that end an integration are in trajectories.py.
 """
 
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ TOLERANCE = 1e-6
 
 
 class FeasibilityTest:
-    """The test, for states that hold the cumulants at `indices`, and have the conserved totals of the state `start`."""
+    """Tests states that hold the cumulants at `indices`. The state `start` gives the conserved totals."""
 
     def __init__(self, model: Model, indices: list[Index], start: np.ndarray) -> None:
         self._species = model.species
@@ -94,7 +94,7 @@ def in_words(names: Sequence[str]) -> str:
 
 
 def _has_negative_eigenvalue(matrices: np.ndarray) -> np.ndarray:
-    """Whether each matrix has an eigenvalue below -TOLERANCE. If none has, Cholesky factorisation shows it sooner."""
+    """Whether each matrix has an eigenvalue below -TOLERANCE. Cholesky factorisation quickly shows if none has."""
     try:
         np.linalg.cholesky(matrices + TOLERANCE * np.eye(matrices.shape[1]))
     except np.linalg.LinAlgError:

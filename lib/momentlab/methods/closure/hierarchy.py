@@ -141,7 +141,7 @@ class Hierarchy:
             series = taylor(rate, dict(zip(self.species, centre)), degree_kept)  # (b)
             powers = [(position, b, sum(b)) for position, b in enumerate(series, start=len(coefficients))]
             coefficients += series.values()
-            # A transition changes y^i only if that holds a species which the jump changes.
+            # A transition changes y^i only if its jump changes one of the species in y^i.
             is_changed = holds_species[:, algebra.support(jump)].any(axis=1)
             for equation in np.flatnonzero(is_changed).tolist():
                 for weight, r in algebra.jump_terms(self.indices[equation], jump):  # (c)
@@ -149,7 +149,11 @@ class Hierarchy:
                     for position, b, b_degree in powers:
                         if b_degree <= max_degree:
                             terms.append(Term(equation, weight, position, plus(r, b)))
-                self._check_count(terms)
+                if len(terms) > limits.EQUATION_TERMS:
+                    raise TooLarge(
+                        f"At order {self.order} the equations have over {limits.EQUATION_TERMS:,} terms. Give a lower "
+                        "order, or a lower highest."
+                    )
         return coefficients, terms
 
     def _max_degree_beside(self, r: Index) -> int:
@@ -188,13 +192,6 @@ class Hierarchy:
                     f"A rate in {held} species, to degree {degree_kept}, may have over {limits.COEFFICIENTS:,} Taylor "
                     "coefficients. Give a lower order, or a lower highest."
                 )
-
-    def _check_count(self, terms: list[Term]) -> None:
-        if len(terms) > limits.EQUATION_TERMS:
-            raise TooLarge(
-                f"At order {self.order} the equations have over {limits.EQUATION_TERMS:,} terms. Give a lower "
-                "order, or a lower highest."
-            )
 
 
 def cumulant_derivatives(moment_derivatives: Moments, central: Moments) -> Moments:

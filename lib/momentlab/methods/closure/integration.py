@@ -21,12 +21,12 @@ TOLERANCE = 1e-11  # The relative tolerance. Closures are compared with the exac
 ROUGH_TOLERANCE = 1e-7  # This is above the rounding in nearly any right-hand side, and takes far fewer steps.
 ABSOLUTE_FRACTION = 0.01  # The absolute tolerance is the relative one times this fraction of each cumulant's scale.
 MAX_MAGNITUDE = 1e150  # The square of anything larger would soon overflow.
-SCALE_STEPS = 10  # The scales are looked at after this many steps, in which they change little.
+SCALE_STEPS = 10  # The scales change slowly, so they are checked only once in this many steps.
 
 # The solver has stalled if STALL_STEPS steps move the solution by less than STALL_TOLERANCE. Either rounding in the
 # right-hand side keeps the steps short, or LSODA has not noticed that it could take long implicit ones. With fixed
-# rates and a stable steady state that near, the solution is finished. Otherwise Radau, an implicit method, takes over.
-# If that stalls too, it goes on at the ROUGH_TOLERANCE.
+# rates, and a stable steady state within STALL_TOLERANCE, the solution ends at that state. Otherwise Radau, an implicit
+# method, takes over. If Radau stalls too, it continues at the ROUGH_TOLERANCE.
 STALL_STEPS = 200
 STALL_TOLERANCE = 10 * ROUGH_TOLERANCE
 
@@ -50,7 +50,7 @@ def solver_steps(
         for solver in solver_steps_in_piece(piece, rhs, indices, state, budget):
             if numeric.varies_in_time:
                 means = solver.y[:species].clip(0, numeric.ceilings)
-                if not piece.holds_for(means):  # the step may have passed over a pulse that only such counts have
+                if not piece.holds_for(means):  # the step may have missed a pulse that occurs only at larger counts
                     pieces = between(numeric.pieces(end, np.maximum(means, state[:species])), time, end)[::-1]
                     break
             time, state = solver.t, solver.y
@@ -62,7 +62,7 @@ def solver_steps_in_piece(
 ) -> Iterator[OdeSolver]:
     """Yield the solver after each step in one piece. It restarts with new tolerances whenever the scales change.
 
-    After `budget` steps it goes on at the ROUGH_TOLERANCE, and after as many again it gives up.
+    After `budget` steps the solver continues at the ROUGH_TOLERANCE, and after twice as many it gives up.
     """
     first, last = piece.interior
 
@@ -93,9 +93,9 @@ def solver_steps_in_piece(
             movement, earlier = abs(state - earlier), state
             if (movement < negligible).all():
                 change = _remaining_change(rhs, time, state, piece, abs(state) + scales.sizes)
-                if (abs(change) < negligible).all():  # it is finished, and only the clock runs on
+                if (abs(change) < negligible).all():  # the solution has arrived, and stays there
                     method, function, state = LSODA, _at_rest, state + change
-                elif (movement > negligible / 10).any():  # it may yet finish
+                elif (movement > negligible / 10).any():  # it is still approaching
                     continue
                 elif method is LSODA:
                     method = Radau

@@ -20,7 +20,8 @@ Failure = tuple[float, str]  # a time, and a clause that says what goes wrong th
 class ClosedResult(Result):
     """Cumulants up to the order of the equations."""
 
-    _from_zero: tuple[str, ...] = ()
+    # For the library's own use: the counters that started at 0. A solution that continues this one needs to know them.
+    counters_from_zero: tuple[str, ...] = ()
 
     def __init__(self, model: Model, closure: str, cumulants: Moments) -> None:
         self.model = model
@@ -42,10 +43,6 @@ class ClosedResult(Result):
         """Internal: each cumulant at the last time, from which another closure can start."""
         return {index: float(np.ravel(values)[-1]) for index, values in self._cumulants.items()}
 
-    def counters_from_zero(self) -> tuple[str, ...]:
-        """Internal: the counters that started at 0. A solution that goes on from here treats them as before."""
-        return self._from_zero
-
     def _heading(self) -> str:
         if self.method == LINEAR_NOISE.name:
             return "The linear noise approximation"
@@ -60,7 +57,7 @@ class Trajectory(ClosedResult):
     Attributes
     ----------
     order : int
-        That of the equations. No higher moment or cumulant is known.
+        The order of the equations. No higher moment or cumulant is known.
     failure : str or None
         None, or a sentence that says when and why the integration stopped, as the `ClosureWarning` does. Later values
         are NaN.
@@ -90,8 +87,8 @@ class Trajectory(ClosedResult):
     ) -> None:
         super().__init__(model, closure, cumulants)
         self.times = times
-        self.steps = steps  # that the solver took, for the library's own use
-        self._from_zero = from_zero
+        self.steps = steps  # the number that the solver took, for the library's own use
+        self.counters_from_zero = from_zero
         self.failure = None
         if failure:
             time, cause = failure
@@ -110,9 +107,9 @@ class SteadyState(ClosedResult):
     Attributes
     ----------
     order : int
-        That of the equations. No higher moment or cumulant is known.
+        The order of the equations. No higher moment or cumulant is known.
     eigenvalues : array
-        Those of the Jacobian, less one zero for each conserved quantity.
+        The eigenvalues of the Jacobian, without the zero that each conserved quantity adds.
     stable : bool
         Whether every eigenvalue has a negative real part.
     feasible : bool

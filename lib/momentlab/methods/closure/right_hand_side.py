@@ -1,8 +1,8 @@
 """The right-hand side of closed equations, as a function of floats for the ODE solver.
 
 The state is an array of cumulants. Each evaluation takes three steps. The closure gives the central moments, the higher
-ones too. The terms (d) of hierarchy.py are added up, with the rates' Taylor coefficients at the present means. And (e)
-there turns the sums into the derivatives of the cumulants.
+ones too. The terms (d) of hierarchy.py are added up, with the rates' Taylor coefficients at the present means. Then
+equation (e) of that file turns the sums into the derivatives of the cumulants.
 """
 
 import math
@@ -12,22 +12,24 @@ from typing import Any
 
 import mpmath
 import numpy as np
+import sympy as sp
 
+from momentlab.core.moments import algebra
+from momentlab.core.moments.algebra import Index, Moments
 from momentlab.core.numeric.form import constants_in_time
 from momentlab.core.symbolic.model import Model
 from momentlab.errors import ModelError
 
 from .closure import Closure
-from .counters import CounterClosure, counter_closure
 from .feasibility import in_words
-from .hierarchy import Hierarchy, cumulant_derivatives
+from .hierarchy import Hierarchy, cumulant_derivatives, indices_above
 from .integration import IntegrationFailure
 from .rules import normal_counterpart
 from .tape import Tape
 
 # A raw moment may exceed the central one by this factor, and a float still leaves the central one ten digits.
 MAX_CANCELLATION = 1e6
-EXTENDED_DIGITS = 100  # Beyond that, so many digits are used. Order 6 at counts of 1e15 loses about half of them.
+EXTENDED_DIGITS = 100  # Beyond that, this many digits are used. Order 6 at counts of 1e15 loses about half of them.
 
 
 class UndefinedStart(ModelError):
@@ -39,7 +41,7 @@ class DividesByZero(UndefinedStart):
 
 
 def _derivatives(
-    hierarchy: Hierarchy, closure: Closure | CounterClosure, inputs: Sequence[Any], is_precise: bool = False
+    hierarchy: Hierarchy, closure: "Closure | CounterClosure", inputs: Sequence[Any], is_precise: bool = False
 ) -> list[Any]:
     """The time derivative of each cumulant. `inputs` holds the cumulants, and then the constants in the rates.
 
@@ -62,7 +64,7 @@ def _derivatives(
 
 
 @lru_cache(maxsize=64)
-def _tape(hierarchy: Hierarchy, closure: Closure | CounterClosure) -> Tape | None:
+def _tape(hierarchy: Hierarchy, closure: "Closure | CounterClosure") -> Tape | None:
     """A recording of `_derivatives`, or None if the user's closure holds a function such as a root or a maximum."""
     inputs = len(hierarchy.indices) + len(hierarchy.coefficient_code.constants)
     try:
@@ -74,13 +76,13 @@ def _tape(hierarchy: Hierarchy, closure: Closure | CounterClosure) -> Tape | Non
 class RightHandSide:
     """The function f in state' = f(time, state). It raises IntegrationFailure where the closure is undefined."""
 
-    def __init__(self, model: Model, hierarchy: Hierarchy, closure: Closure | CounterClosure) -> None:
+    def __init__(self, model: Model, hierarchy: Hierarchy, closure: "Closure | CounterClosure") -> None:
         self._hierarchy = hierarchy
         self._closure = closure
         self._constants = constants_in_time(model, hierarchy.coefficient_code)
         tape = _tape(hierarchy, closure)
         self._function = tape.evaluator() if tape else self._in_python
-        # The named closures never form raw moments. One of the user's own may, and needs more digits at large counts.
+        # The named closures never form raw moments. A user's closure may, and needs more digits at large counts.
         self._may_cancel = type(closure) is Closure and closure.basis == "moment" and bool(hierarchy.needed)
         self._variance_positions = hierarchy.mean_and_variance_positions[-1]
 
@@ -108,7 +110,7 @@ class RightHandSide:
         """The derivatives without the tape, which is far slower."""
         try:
             return np.array(_derivatives(self._hierarchy, self._closure, list(inputs), is_precise), dtype=float)
-        except (ArithmeticError, ValueError, TypeError):  # the last is from a complex number
+        except (ArithmeticError, ValueError, TypeError):  # a complex number raises the TypeError
             return np.full(len(self._hierarchy.indices), np.nan)
 
     def _check_closure(self, state: np.ndarray) -> None:
@@ -129,24 +131,21 @@ class RightHandSide:
         means = state[: len(self._hierarchy.species)]
         return np.array(self._hierarchy.coefficient_code.function(*means, *self._constants(time)))
 
-    def is_defined(self, state: np.ndarray) -> bool:
-        return bool(np.isfinite(self.unchecked(0.0, state)).all())
-
 
 def checked_right_hand_side(
     state: np.ndarray, model: Model, hierarchy: Hierarchy, closure: Closure, counters: tuple[int, ...]
 ) -> RightHandSide:
     """The right-hand side, if it is defined at the starting `state`. Otherwise raise UndefinedStart with the cause.
 
-    `counters` has the positions of those that started at 0. A closure that divides by means leaves them out.
+    `counters` has the positions of the counters that started at 0. A closure that divides by means leaves them out.
     """
     at_zero = [i for i in range(len(model.species)) if state[i] == 0]
     if closure.divides and counters:
-        rhs = RightHandSide(model, hierarchy, counter_closure(closure, hierarchy, counters))
+        rhs = RightHandSide(model, hierarchy, _counter_closure(closure, hierarchy, counters))
         at_zero = [i for i in at_zero if i not in counters]
     else:
         rhs = RightHandSide(model, hierarchy, closure)
-    if rhs.is_defined(state):
+    if np.isfinite(rhs.unchecked(0.0, state)).all():
         return rhs
 
     names = in_words([model.species[i] for i in at_zero])
@@ -162,3 +161,53 @@ def checked_right_hand_side(
         f"The {closure.name} closure divides by zero {where}. {advice}, or use a closure that does not divide, "
         f"such as {normal_counterpart(closure)}."
     )
+
+
+class CounterClosure:
+    """A stand-in for `closure`, which applies it only to the cumulants that involve none of the `counters`.
+
+    A counter is a species that is in no rate, and so only counts what the others do. It usually starts at 0, where a
+    closure that divides by means is undefined. But nothing depends on where it starts. So the closure is applied to the
+    other species alone, and the counter's higher cumulants are found in one of two ways:
+
+    - If a conservation law makes it a sum of the others, as R = N - S - I, they are those of that sum, exactly.
+    - Otherwise they are 0, as in the normal closure. This choice affects the counter's variance, but not its mean.
+
+    Cumulants are multilinear. So each needed one is a weighted sum of the other species' cumulants, with the weights in
+    `_weights[index]`, and `_closed` lists the higher ones among those.
+    """
+
+    def __init__(self, closure: Closure, hierarchy: Hierarchy, counters: tuple[int, ...]) -> None:
+        self._closure = closure
+        self.consistent_derivatives = closure.consistent_derivatives
+        forms = _conservation_weights(sp.Matrix(hierarchy.jumps), counters)
+        self._weights = {index: algebra.multilinear(forms, index) for index in hierarchy.needed}
+        self._closed = indices_above(hierarchy.order, {part for weights in self._weights.values() for part in weights})
+
+    def central_moments(self, cumulants: Moments, needed: list[Index]) -> Moments:
+        others = algebra.cumulants(self._closure.central_moments(cumulants, self._closed))
+        higher = {
+            index: sum(weight * others[part] for part, weight in self._weights[index].items()) for index in needed
+        }
+        return algebra.central(cumulants | higher)
+
+
+_counter_closure = lru_cache(maxsize=64)(CounterClosure)  # so that its right-hand side is recorded only once
+
+
+def _conservation_weights(jumps: sp.Matrix, counters: tuple[int, ...]) -> list[list[float]]:
+    """A matrix whose row i writes species i, up to a constant, as a weighted sum of species that are not counters.
+
+    `jumps` is the stoichiometry matrix, with a row for each transition. The weights w of a counter solve
+    jumps_of_others w = its own column. If there is no solution, no conservation law fixes it, and its row is 0.
+    """
+    forms = sp.eye(jumps.cols)
+    jumps_of_others = jumps.copy()
+    for i in counters:
+        jumps_of_others[:, i] = sp.zeros(jumps.rows, 1)
+    inverse = jumps_of_others.pinv()
+    for i in counters:
+        form = inverse * jumps[:, i]
+        is_conserved = jumps_of_others * form == jumps[:, i]
+        forms[i, :] = form.T if is_conserved else sp.zeros(1, jumps.cols)
+    return [[float(weight) for weight in form] for form in forms.tolist()]

@@ -1,6 +1,6 @@
 """A search for steady states, where elimination cannot find them all.
 
-The guesses serve equations of any size. With few unknowns, `roots.search` takes them on to 200 digits. With many, even
+The guesses serve equations of any size. With few unknowns, `roots.search` refines them to 200 digits. With many, even
 the formulas would be too long, so Newton's method works in floats, on the same function as `solve`.
 """
 
@@ -22,12 +22,12 @@ from momentlab.methods.common.solvers import OdeFunction
 
 from .integration import CumulantScales, IntegrationFailure, jacobian_of, solver_steps_in_piece
 
-RELAXATION_TIMES = 10  # A solution is integrated for so long, which leaves Newton's method a step or two.
+RELAXATION_TIMES = 10  # A solution is integrated for this long, which leaves Newton's method a step or two.
 RANDOM_GUESSES = 400
 MEAN_DECADES = (-1, 4)  # Their means are log-uniform between these powers of ten.
 DISPERSION_DECADES = (-1, 2)  # So is variance / mean. Spurious roots are often far wider than a Poisson distribution.
-GUESSES_AT_FIXED_POINT = 10  # Each has other variances.
-MAX_JACOBIAN_ENTRIES = 30_000  # This is for all those guesses together, so a large system is tried from few.
+GUESSES_AT_FIXED_POINT = 10  # Each of them has different variances.
+MAX_JACOBIAN_ENTRIES = 30_000  # This limit is for all the guesses together, so a large system gets few.
 
 MAX_NEWTON_STEPS = 30
 NEWTON_TOLERANCE = 1e-10  # The last step is below this fraction of a cumulant's size. The next would be its square.
@@ -70,56 +70,52 @@ def guesses(model: Model, rhs: OdeFunction, indices: list[Index], start: np.ndar
         yield independent_counts(means, 10 ** rng.uniform(*DISPERSION_DECADES))
 
 
-class Newton:
-    """Newton's method for rhs(state) = 0, among the states at which `conserved @ state` is as at the counts `start`.
+def newton_roots(
+    rhs: OdeFunction,
+    indices: list[Index],
+    conserved: list[list[float]],
+    origin: np.ndarray,
+    starts: Iterator[np.ndarray],
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The distinct roots of `rhs` that Newton's method reaches from `starts`, each with its eigenvalues.
 
-    Those states are origin + B z, where the columns of B are an orthonormal basis of the null space of `conserved`.
-    With J the Jacobian, each step solves (Bᵀ J B) dz = -Bᵀ rhs(state). J itself is singular if anything is conserved.
+    The search keeps `conserved @ state` at its value at `origin`. Those states are origin + B z, where the columns of B
+    are an orthonormal basis of the null space of `conserved`. With J the Jacobian, each step solves
+
+        (Bᵀ J B) dz = -Bᵀ rhs(state).
+
+    J itself is singular if anything is conserved. The eigenvalues are those of Bᵀ J B, the largest real part first.
     """
+    basis = null_space(np.array(conserved, dtype=float)) if conserved else np.eye(len(indices))
 
-    def __init__(self, rhs: OdeFunction, indices: list[Index], conserved: np.ndarray, start: np.ndarray) -> None:
-        self._rhs = rhs
-        self._indices = indices
-        self._origin = np.append(start, np.zeros(len(indices) - len(start)))
-        self._basis = null_space(conserved) if len(conserved) else np.eye(len(indices))
+    def sizes(state: np.ndarray) -> np.ndarray:
+        return abs(state) + CumulantScales(indices, state).sizes
 
-    def roots(self, starts: Iterator[np.ndarray]) -> list[np.ndarray]:
-        """The distinct roots to which the method converges from these starts."""
-        found: list[np.ndarray] = []
-        for guess in starts:
-            root = self._root_from(self._origin + self._basis @ (self._basis.T @ (guess - self._origin)))
-            if root is None:
-                continue
-            if all((abs(root - old) > SAME_ROOT_TOLERANCE * self._sizes(root)).any() for old in found):
-                found.append(root)
-        return found
+    def jacobian(state: np.ndarray) -> np.ndarray:
+        return basis.T @ jacobian_of(rhs, 0, state, sizes(state)) @ basis
 
-    def eigenvalues(self, root: np.ndarray) -> np.ndarray:
-        """The eigenvalues of Bᵀ J B at a root, the largest real part first."""
-        values = np.linalg.eigvals(self._jacobian(root)).astype(complex)
-        values.real[abs(values.real) < EIGENVALUE_TOLERANCE * abs(values).max()] = 0
-        return np.sort(values)[::-1]
-
-    def _root_from(self, state: np.ndarray) -> np.ndarray | None:
-        """The root to which the method converges from this state, or None."""
+    def root_from(state: np.ndarray) -> np.ndarray | None:
         for _ in range(MAX_NEWTON_STEPS):
-            residual = self._basis.T @ self._rhs(0, state)
+            residual = basis.T @ rhs(0, state)
             if not np.isfinite(residual).all():
                 return None
             if not residual.any():
                 return state
             try:
-                step = self._basis @ np.linalg.solve(self._jacobian(state), residual)
+                step = basis @ np.linalg.solve(jacobian(state), residual)
             except np.linalg.LinAlgError:
                 return None
             state = state - step
-            if (abs(step) < NEWTON_TOLERANCE * self._sizes(state)).all():
-                state[abs(state) < NEWTON_TOLERANCE * self._sizes(state) / 100] = 0  # what rounding left of 0
-                return state if np.isfinite(self._rhs(0, state)).all() else None
+            if (abs(step) < NEWTON_TOLERANCE * sizes(state)).all():
+                state[abs(state) < NEWTON_TOLERANCE * sizes(state) / 100] = 0  # such a value is only rounding error
+                return state if np.isfinite(rhs(0, state)).all() else None
         return None
 
-    def _jacobian(self, state: np.ndarray) -> np.ndarray:
-        return self._basis.T @ jacobian_of(self._rhs, 0, state, self._sizes(state)) @ self._basis
-
-    def _sizes(self, state: np.ndarray) -> np.ndarray:
-        return abs(state) + CumulantScales(self._indices, state).sizes
+    found: list[tuple[np.ndarray, np.ndarray]] = []
+    for guess in starts:
+        root = root_from(origin + basis @ (basis.T @ (guess - origin)))
+        if root is not None and all((abs(root - old) > SAME_ROOT_TOLERANCE * sizes(root)).any() for old, _ in found):
+            eigenvalues = np.linalg.eigvals(jacobian(root)).astype(complex)
+            eigenvalues.real[abs(eigenvalues.real) < EIGENVALUE_TOLERANCE * abs(eigenvalues).max()] = 0
+            found.append((root, np.sort(eigenvalues)[::-1]))
+    return found

@@ -16,7 +16,6 @@ from momentlab.core.symbolic.inputs import Values
 from momentlab.core.symbolic.model import Model
 from momentlab.errors import AccuracyWarning, ModelError
 
-from .closure import Closure
 from .conditional import Conditional, binary_species
 from .feasibility import TOLERANCE, FeasibilityTest, in_words
 from .results import ClosedResult, is_mean_or_variance
@@ -26,9 +25,9 @@ Cumulants = Mapping[tuple[str, ...], Any]  # as the user gives them: {("I", "I")
 
 
 def initial_state(
-    model: Model, indices: list[Index], closure: Closure, initial: Initial | ClosedResult, cumulants: Cumulants | None
+    model: Model, indices: list[Index], initial: Initial | ClosedResult, cumulants: Cumulants | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The cumulants at `indices`, and whole counts near them at which to check the rates, if there are such."""
+    """The cumulants at `indices`, and nearby whole counts at which to check the rates (None if those are invalid)."""
     numeric = numeric_form(model)
     if isinstance(initial, HasStates | ClosedResult) and cumulants is not None:
         raise ModelError("An earlier result has cumulants of its own. To give others, give initial as means.")
@@ -38,7 +37,7 @@ def initial_state(
         start = starting(numeric, initial)
         return cumulants_of(start, indices), start.likeliest
     else:
-        state = _from_user(model, indices, closure, initial, cumulants or {})
+        state = _from_user(model, indices, initial, cumulants or {})
     counts = np.floor(state[: len(model.species), None].clip(0, numeric.ceilings[:, None])).astype(np.int64)
     return state, None if numeric.invalid_rates(counts, numeric.rates(counts)).any() else counts[:, 0]
 
@@ -61,9 +60,7 @@ def _is_whole(model: Model, initial: Values) -> bool:
     return all(mean.is_number and inputs.nearest_whole(mean) is not None for mean in means)
 
 
-def _from_user(
-    model: Model, indices: list[Index], closure: Closure, initial: Values, cumulants: Cumulants
-) -> np.ndarray:
+def _from_user(model: Model, indices: list[Index], initial: Values, cumulants: Cumulants) -> np.ndarray:
     """The state from given means and cumulants. One that is not given is 0, unless it follows from the others."""
     known = {}
     for index, name, mean in zip(indices, model.species, start_formulas(model, initial)):
@@ -82,7 +79,6 @@ def _from_user(
         number = float(inputs.exact(model.bindings.apply(model.fixed_formula(value, what)), what))
         if known.setdefault(index, number) != number:
             raise ModelError(f"{what} is given twice, with its names in another order and with another value.")
-    closure.check_start(model, list(known.values())[: len(model.species)])
     completed = _completed(model, indices, known)
     for index, given in known.items():
         if abs(given - completed[index]) > TOLERANCE * (1 + abs(given)):

@@ -1,14 +1,22 @@
 """A calculation that is traced once, and then replayed at compiled speed.
 
 This is the tape, or Wengert list, of automatic differentiation, though here nothing is differentiated. The algebra of
-moments works on values of any type. Given a `TracedNumber` for each input it computes nothing, but leaves on the tape
-the list of operations that it would have made. Replaying that list skips all the dictionaries and indices, which cost a
-hundred times as much as the arithmetic. A term with a factor 0, as most have under the normal closure, is never
-recorded.
+moments works on values of any type. If each input is a `TracedNumber`, the algebra computes nothing, and instead leaves
+a list of its operations on the tape. For example, x * y + 2 * x becomes
+
+    position   operation      operands
+    0, 1       given                       the inputs x and y
+    2          multiply       0, 1         x * y
+    3          given                       the constant 2
+    4          multiply_add   3, 0, 2      2 * x + x * y
+
+Replaying that list skips all the dictionaries and indices, which cost a hundred times as much as the arithmetic. A term
+with a factor 0, as most have under the normal closure, is never recorded.
 """
 
 from array import array
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -16,21 +24,17 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from momentlab.methods.common.compiling import compiled
 
-MULTIPLY_ADD = "a * b + c"  # Most of a tape adds up products, and this takes one step where that would take two.
+# The operations that a tape can hold. All but two are named after NumPy's functions. `given` marks an input or a
+# constant. `multiply_add` is a * b + c, which takes one step in place of two, and makes up most of a tape.
+Operation = IntEnum(
+    "Operation",
+    "given add multiply subtract divide power negative absolute log1p expm1 log exp sin cos greater_equal equal where"
+    " multiply_add",
+    start=0,
+)
 
-# An operation's code is its position in this list, as `_replay` expects.
-OPERATIONS: list[Any] = [
-    *(None, np.add, np.multiply, np.subtract, np.divide, np.power, np.negative, np.absolute),
-    *(np.log1p, np.expm1, np.log, np.exp, np.sin, np.cos, np.greater_equal, np.equal, np.where, MULTIPLY_ADD),
-]
-OPCODES = {operation: code for code, operation in enumerate(OPERATIONS)}
-IDENTITY_ELEMENTS = {
-    np.add: 0,
-    np.subtract: 0,
-    np.multiply: 1,
-    np.divide: 1,
-    np.power: 1,
-}  # second operands that change nothing
+# For each of these functions, the second operand that leaves the first unchanged.
+IDENTITY_ELEMENTS = {np.add: 0, np.subtract: 0, np.multiply: 1, np.divide: 1, np.power: 1}
 
 
 class TracedNumber(NDArrayOperatorsMixin):
@@ -42,24 +46,25 @@ class TracedNumber(NDArrayOperatorsMixin):
         self.tape = tape
         self.position = position
 
-    def __array_ufunc__(self, operation: Any, method: str, *operands: Any, **options: Any) -> Any:
-        return self.tape.record(operation, operands)
+    def __array_ufunc__(self, function: Any, method: str, *operands: Any, **options: Any) -> Any:
+        return self.tape.record(function, operands)
 
-    def __array_function__(self, operation: Any, types: Any, operands: Any, options: Any) -> Any:
-        return self.tape.record(operation, operands)
+    def __array_function__(self, function: Any, types: Any, operands: Any, options: Any) -> Any:
+        return self.tape.record(function, operands)
 
     def __bool__(self) -> bool:
         raise TypeError("A tape cannot branch.")
 
 
 class Tape:
-    """A recording of `function`, which takes a list of so many `inputs`. It raises TypeError if that branches.
+    """A recording of `function`. `inputs` is the length of the list that it takes.
 
-    It raises TypeError too if the function needs an operation that is not among the OPERATIONS.
+    Recording raises TypeError if the function branches, or if it needs something that is not an `Operation`.
     """
 
     def __init__(self, function: Callable[[list[Any]], Sequence[Any]], inputs: int) -> None:
-        self._rows = array("i", [0] * 4 * inputs)  # for each position, a code and the positions of up to three operands
+        # Each position has a row of four integers: the operation, and the positions of up to three operands.
+        self._rows = array("i", [Operation.given, 0, 0, 0] * inputs)
         self._constants: dict[float, int] = {}
         outputs = function([TracedNumber(self, position) for position in range(inputs)])
         positions = [self._position_of(output) for output in outputs]
@@ -67,7 +72,8 @@ class Tape:
         values = np.zeros(len(program))
         values[list(self._constants.values())] = list(self._constants)
 
-        # Drop the rows that no output needs, such as a product that became part of a MULTIPLY_ADD.
+        # Drop the rows that no output needs, such as a product that became part of a multiply_add. At 50 species,
+        # these two savings together take about a quarter off the time of a solution.
         is_kept = _is_live(program, positions)
         is_kept[:inputs] = True
         new_positions = np.cumsum(is_kept) - 1
@@ -79,30 +85,31 @@ class Tape:
         values = self._values.copy()
         return lambda inputs: _replay(self._program, values, inputs, self._outputs)
 
-    def record(self, operation: Any, operands: Sequence[Any]) -> Any:
-        """Append an operation, and return its result. One such as x + 0 or x * 0 is simplified away instead."""
-        if operation not in OPCODES:
-            raise TypeError(f"A tape cannot hold {operation}.")
+    def record(self, function: Any, operands: Sequence[Any]) -> Any:
+        """Append a call of a NumPy function, and return its result. A call such as x + 0 or x * 0 is not recorded."""
+        operation = Operation.__members__.get(function.__name__)
+        if operation is None:
+            raise TypeError(f"A tape cannot hold {function}.")
         first, last = operands[0], operands[-1]
-        if operation in (np.add, np.multiply) and not isinstance(first, TracedNumber):
+        if function in (np.add, np.multiply) and not isinstance(first, TracedNumber):
             first, last = last, first
         if not isinstance(last, TracedNumber):
-            if last == 0 and operation is np.multiply:
+            if last == 0 and function is np.multiply:
                 return 0
-            if last == IDENTITY_ELEMENTS.get(operation):
+            if last == IDENTITY_ELEMENTS.get(function):
                 return first
         positions = [self._position_of(operand) for operand in operands]
-        if operation is np.add:  # if it adds a product, take that product's factors instead
-            code, a, b, _ = self._rows[4 * positions[1] : 4 * positions[1] + 4]
-            if code == OPCODES[np.multiply]:
-                operation, positions = MULTIPLY_ADD, [a, b, positions[0]]
-        return TracedNumber(self, self._append([OPCODES[operation], *positions, 0, 0][:4]))
+        if function is np.add:  # if the second operand is a product, use that product's factors instead
+            earlier, a, b, _ = self._rows[4 * positions[1] : 4 * positions[1] + 4]
+            if earlier == Operation.multiply:
+                operation, positions = Operation.multiply_add, [a, b, positions[0]]
+        return TracedNumber(self, self._append([operation, *positions, 0, 0][:4]))
 
     def _position_of(self, value: Any) -> int:
         if isinstance(value, TracedNumber):
             return value.position
         if float(value) not in self._constants:
-            self._constants[float(value)] = self._append([0, 0, 0, 0])
+            self._constants[float(value)] = self._append([Operation.given, 0, 0, 0])
         return self._constants[float(value)]
 
     def _append(self, row: list[int]) -> int:
@@ -125,52 +132,52 @@ def _is_live(program: np.ndarray, outputs: list[int]) -> np.ndarray:
 def _replay(program: np.ndarray, values: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     """Run the program, and return the values at the positions `outputs`.
 
-    Row k of `program` has the opcode that gives values[k], and the positions of its operands. The opcode 0 marks an
-    input or a constant, and `values` holds the constants already.
+    Row k of `program` has the operation that gives values[k], and the positions of its operands. `values` holds the
+    constants already.
     """
     values[: len(inputs)] = inputs
     for position in range(len(inputs), len(program)):
-        code = program[position, 0]
+        operation = program[position, 0]
         a = values[program[position, 1]]
         b = values[program[position, 2]]
-        if code == 17:
+        if operation == Operation.multiply_add:
             values[position] = a * b + values[program[position, 3]]
-        elif code == 1:
+        elif operation == Operation.add:
             values[position] = a + b
-        elif code == 2:
+        elif operation == Operation.multiply:
             values[position] = a * b
-        elif code:
-            values[position] = _other_operation(code, a, b, values[program[position, 3]])
+        elif operation != Operation.given:
+            values[position] = _other_operation(operation, a, b, values[program[position, 3]])
     return values[outputs]
 
 
 @compiled(error_model="numpy", inline="always")
-def _other_operation(code: int, a: float, b: float, c: float) -> float:
+def _other_operation(operation: int, a: float, b: float, c: float) -> float:
     """Any operation but sums and products, which are by far the commonest and are tested for first."""
-    if code == 3:
+    if operation == Operation.subtract:
         return a - b
-    if code == 4:
+    if operation == Operation.divide:
         return a / b
-    if code == 5:
+    if operation == Operation.power:
         return a * a if b == 2 else a**b
-    if code == 6:
+    if operation == Operation.negative:
         return -a
-    if code == 7:
+    if operation == Operation.absolute:
         return abs(a)
-    if code == 8:
+    if operation == Operation.log1p:
         return np.log1p(a)
-    if code == 9:
+    if operation == Operation.expm1:
         return np.expm1(a)
-    if code == 10:
+    if operation == Operation.log:
         return np.log(a)
-    if code == 11:
+    if operation == Operation.exp:
         return np.exp(a)
-    if code == 12:
+    if operation == Operation.sin:
         return np.sin(a)
-    if code == 13:
+    if operation == Operation.cos:
         return np.cos(a)
-    if code == 14:
+    if operation == Operation.greater_equal:
         return 1.0 * (a >= b)
-    if code == 15:
+    if operation == Operation.equal:
         return 1.0 * (a == b)
-    return b if a else c
+    return b if a else c  # Operation.where

@@ -71,7 +71,7 @@ def _formula(function: Rule, index: Index, symbols: Moments) -> sp.Expr:
     try:
         value = function(index, _LowerMoments(symbols))
     except TypeError:
-        # If it fails with numbers too, the fault is another, and that error is the one to show.
+        # If the function fails with numbers too, symbols are not the cause, and the user should see that error.
         function(index, _LowerMoments({lower: 2.0 ** (sum(lower) ** 2) for lower in symbols}))
         raise ModelError(
             "The closure is called with SymPy's symbols, and it does something that needs numbers. Use sympy.sqrt, "
