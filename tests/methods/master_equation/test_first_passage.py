@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from tolerances import approx
 
 import momentlab as ml
-from momentlab.methods.projection.states.factors import LUFactors
+from momentlab.methods.projection.states.generator import LUFactors
 
 BRANCHING = ml.Model(["X -> 2 X @ b * X", "X -> 0 @ X"], {"b": 2})
 

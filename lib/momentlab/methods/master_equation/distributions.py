@@ -16,7 +16,7 @@ from momentlab.core.symbolic import inputs
 from momentlab.core.symbolic.model import Model
 from momentlab.errors import AccuracyWarning, ModelError
 
-# A larger tolerance is lowered to this. With more on its edge, a window says little about where it should grow.
+# A larger tolerance is lowered to this. With more probability on its edge, a window shows little of where to grow.
 MAX_TOLERANCE = 1e-3
 # A moment comes with a warning if its estimated relative error is above this.
 WARNING_ERROR = 1e-5
@@ -31,7 +31,7 @@ MAX_EDGE_PROBABILITY = 1e-6
 
 
 class Statistic(NamedTuple):
-    """A moment or cumulant, with each state's weight in that `value`, and the `scale` by which to judge its error."""
+    """The `value` of a moment or cumulant, each state's weight in it, and the `scale` by which to judge its error."""
 
     value: float
     weights: np.ndarray
@@ -148,7 +148,7 @@ class Distribution(Result, HasStates):
     def _evaluate_with_error_check(self, kind: str, index: Index, statistic: Callable[[np.ndarray], Statistic]) -> Any:
         """A `statistic` at each time, with a warning if rounding or truncation may have changed it.
 
-        Its `kind` and its `index` name it in the warning.
+        The warning names the statistic by its `kind` and its `index`.
         """
         values = []
         relative_error = 0.0

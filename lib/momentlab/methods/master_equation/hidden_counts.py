@@ -1,8 +1,8 @@
 """The forward algorithm: the likelihood of a sequence of observations in which some counts were not seen.
 
 The master equation carries the distribution to the next observation, and only the states that agree with it are kept.
-Their total is the probability of that observation, given those before. They are scaled to add up to 1, and the next
-step begins.
+Their total probability is that of the observation, given the earlier ones. Their probabilities are then scaled to add
+up to 1, and the next step begins.
 
 A state that is truncated as unlikely now may be the only one to explain a later observation. So the whole sequence is
 solved again, further into the tails, until that changes nothing.
@@ -33,9 +33,9 @@ from .transition_probability import (
     Observation,
 )
 
-# In each pass, a state keeps its digits if its probability is this fraction of that of the next observation.
+# There is one depth for each pass. States are followed down to this fraction of the next observation's probability.
 TAIL_DEPTHS = (1e-2, 1e-20, 1e-80, 1e-250)
-# Two passes' log-likelihoods must agree to this. The deeper one, which is kept, is far better still.
+# Two passes' log-likelihoods must agree to this. The deeper pass, whose result is kept, is far more accurate still.
 LOG_AGREEMENT = 1e-7
 
 
@@ -50,7 +50,8 @@ def forward_algorithm(
     """The probability of the later `rows` of `counts`, given the first, in which no count is HIDDEN.
 
     `counts` is shaped (species, rows). `between(a, b)` gives the pieces of time from row a to row b, and `blame(row,
-    error)` words the refusal of the step to a row. Unless it `is_checked` by a deeper pass, the result may be too low.
+    error)` makes the refusal for the step to a row. Without `is_checked`, the first pass that succeeds is returned, and
+    its result may be too low.
     """
     for earlier_row, row in pairwise(rows):
         bounds, last = Observation(numeric, counts[:, row]).bounds, counts[:, earlier_row]

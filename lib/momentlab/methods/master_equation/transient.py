@@ -31,9 +31,9 @@ from .distributions import Distribution, checked_limits
 ROUNDING_WARNING = 1e-6
 # A metastable mode counts as reached if it holds this fraction of the survivors.
 MIN_MODE_PROBABILITY = 1e-6
-# Below this log survival, a loss that is small beside the survival is too near to underflow.
+# Below this log survival, a loss that is small compared with the survival would nearly underflow.
 MIN_LOG_SURVIVAL = -500.0
-# Where the rates change, attractors are sought with the rates frozen at so many times.
+# Where the rates change, attractors are sought with the rates frozen at this many times.
 ATTRACTOR_SAMPLE_TIMES = 4
 
 
@@ -41,7 +41,7 @@ class Transient(Distribution):
     """The exact distribution at each of `times`, which `transient` returns.
 
     It has all that a `Distribution` has. Each answer is an array over the times, and `probabilities` has a row for
-    each.
+    each time.
 
     Attributes
     ----------
@@ -84,8 +84,8 @@ def transient(
         Condition on survival: ``"I"`` means I > 0, ``"E + I"`` that either is present, and ``["X", "Y"]`` that both
         are.
     tolerance : float
-        About the most probability that may be left out, as a fraction of what survives. To read the probability of
-        a state that is rarer than this, lower it.
+        Roughly the largest probability that may be left out, as a fraction of what survives. Lower the tolerance to
+        read the probability of a state that is rarer than this.
     max_states : int
         The most states that may hold probability at one time.
 
@@ -138,10 +138,10 @@ def transient(
 def _solve_given_survival(
     process: Process, start: ProbabilityVector, survival: Survival, times: np.ndarray, tolerance: float
 ) -> list[Snapshot]:
-    """The solution at each time, with a loss that is small beside the probability of survival.
+    """The solution at each time, with a loss that is small compared with the probability of survival.
 
-    If few runs survive, the states that were truncated early may be the very ones from which they come. That is so
-    above all if those states lead to a metastable mode.
+    If few runs survive, the states that were truncated early may be the very ones from which the survivors come. The
+    risk is greatest if those states lead to a metastable mode.
     """
     model = process.numeric.model
     if not model.varies_in_time:
@@ -158,8 +158,8 @@ def _solve_given_survival(
         return [mode for mode in modes() if p[is_near(states, mode, deviations=2)].sum() < MIN_MODE_PROBABILITY]
 
     def log_probability(now: Snapshot) -> float:
-        # If every mode has been reached, hardly any state outlasts the others by much, so each step's loss need only be
-        # small beside what survives that step. This is relied on only where the rigorous bound would be very expensive.
+        # If every mode has been reached, hardly any state outlasts the others by much. Each step's loss then need only
+        # be small compared with what survives that step. This shortcut is taken only if the true bound is very costly.
         is_expensive = now.peak_states > SMALL_SUPPORT and (
             now.took_krylov_steps or now.log_survival < MIN_LOG_SURVIVAL
         )
@@ -167,9 +167,10 @@ def _solve_given_survival(
 
     with progress("solving", 1) as bar:
         history = solve_forward(process, start, times, tolerance, log_probability, bar=bar)
-    for mode in unreached_modes(history[-1])[:1]:
+    missed = unreached_modes(history[-1])
+    if missed:
         warnings.warn(
-            f"Survival is so rare that it may come from reaching {process.numeric.describe(mode[:, 0])}, whose "
+            f"Survival is so rare that it may come from reaching {process.numeric.describe(missed[0][:, 0])}, whose "
             "chance is too small to follow. The late times leave that out: start nearer to it to see what they become.",
             AccuracyWarning,
             stacklevel=3,
@@ -187,7 +188,7 @@ def _metastable_modes(process: Process, survival: Survival, end: float) -> list[
         models = [model.with_rates([rate.subs(model.clock, time) for rate in model.rates]) for time in middles]
     modes = []
     for frozen in models:
-        with contextlib.suppress(ModelError):  # some path grows without bound, which the solver sees if it matters
+        with contextlib.suppress(ModelError):  # some path grows without bound; if that matters, the solver refuses
             modes += [points[:, -1:] for points in attractors(frozen, Lattice(model), process.starts[:, 0], survival)]
     return modes
 

@@ -1,7 +1,7 @@
-"""Transition probabilities: of going from one state to another in a given time, to many digits however small.
+"""The probability of going from one state to another in a given time, to many digits however small it is.
 
-At fixed rates, that from x to y in the time t is the entry (y, x) of exp(t Q). It is found by solving the master
-equation from x. A "step" here is the move from one observation to the next.
+At fixed rates, the transition probability from x to y in the time t is the entry (y, x) of exp(t Q). It is found by
+solving the master equation from x. A "step" here is the move from one observation to the next.
 """
 
 import math
@@ -19,9 +19,9 @@ from momentlab.errors import ModelError
 from momentlab.methods.projection.states.growth import WindowSolution, enlarge_until_converged
 from momentlab.methods.projection.states.space import Process
 from momentlab.methods.projection.states.window import Window
-from momentlab.methods.projection.steps.box import Box
+from momentlab.methods.projection.steps.box import SMALL_BOX_CELLS, Box
 from momentlab.methods.projection.steps.evolution import Snapshot, solve_forward
-from momentlab.methods.projection.steps.sliding_window import CHEAP_STEP_WORK, SMALL_BOX_CELLS
+from momentlab.methods.projection.steps.sliding_window import CHEAP_STEP_WORK
 from momentlab.methods.projection.steps.uniformisation import Uniformiser
 
 # With this relative error, a log-likelihood is smooth enough for derivatives by finite differences.
@@ -30,7 +30,7 @@ TRANSITION_RTOL = 1e-9
 ASSUMED_PROBABILITY = 1e-8
 # A column that several steps share drops probabilities below this, and then gives steps as rare as about 1e-13.
 COLUMN_CUTOFF = 1e-25
-# If no path makes a step within a window of so many states, none is likely to be found in a larger one.
+# If no path makes a step within a window of this many states, none is likely to be found in a larger one.
 MAX_DETOUR_STATES = 10_000
 # A float keeps too few digits of a probability below this fraction of the runs that could still make the step.
 MIN_FRACTION = 1e-303
@@ -40,7 +40,7 @@ NO_PATH_MESSAGE = "is impossible: no run of the model's jumps makes it."
 
 
 class LogProbability(NamedTuple):
-    """The logarithm of a probability, and about the probability of being where a negative rate was taken as 0."""
+    """The logarithm of a probability, and roughly the probability of the states where a negative rate was set to 0."""
 
     log: float
     impossible_rates: float
@@ -72,7 +72,7 @@ class Observation:
     def can_be_reached_from(self, states: np.ndarray) -> np.ndarray:
         """Which states may still lead to the observation.
 
-        A run in any other state is killed, or such runs could outweigh the rest by more than the range of a float.
+        Runs in other states are killed. Otherwise they could outweigh the rest by more than the range of a float.
         """
         can_move = self.numeric.varies_in_time or (self.numeric.rates(states) > 0).any(axis=0)
         return (can_move | self.matches(states)) & self.bounds.contains(states)
@@ -83,7 +83,7 @@ class Observation:
         return now.log_survival + math.log(fraction) if fraction > MIN_FRACTION else -math.inf
 
     def likelihood(self, now: Snapshot, pieces: list[Piece]) -> LogProbability:
-        """The same as a final result, which is refused if the probability is 0."""
+        """The final result for the observation at the time of a snapshot. It is refused if the probability is 0."""
         if (log_value := self.log_probability(now)) == -math.inf:
             raise NegligibleProbability(
                 "is impossible at these rates, or needs a long detour, or is too unlikely for a float."
@@ -144,7 +144,7 @@ def batch_log_probabilities(
 
     Step k goes from `before[:, k]` to `after[:, k]` in the time `gaps[k]`. Steps with the same start and the same gap
     share a column of exp(gap * Q), and each column is a single uniformisation. Returns an array for each of the two
-    fields of a `LogProbability`. A step gets NaN if this would be slow, or if what its column loses could matter to it.
+    fields of a `LogProbability`. A step gets NaN if its column would be slow, or loses too much to be accurate.
     """
     probabilities, lost, impossible_probability = np.full((3, len(gaps)), np.nan)
     if numeric.varies_in_time or not len(gaps):
@@ -154,10 +154,9 @@ def batch_log_probabilities(
     if window.volume > SMALL_BOX_CELLS:
         return probabilities, impossible_probability
     box = Box(process, window)
-    uniformiser = Uniformiser(box)
-    exit_rates = uniformiser.exit_rates(Piece(0, 1, steady=True), 0, 1)
+    _, exit_rates, _ = box.rates(0.0)
     max_exit_rate = exit_rates.max()
-    uniformiser.prepare(max_exit_rate or 1, exit_rates, COLUMN_CUTOFF, COLUMN_CUTOFF)
+    uniformiser = Uniformiser(box, max_exit_rate or 1, exit_rates, COLUMN_CUTOFF, COLUMN_CUTOFF)
     cells = np.arange(box.size)
     states = box.states_of(cells)
     is_impossible = numeric.invalid_rates(states, numeric.rates(states)).any(axis=0)

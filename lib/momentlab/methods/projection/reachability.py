@@ -20,7 +20,7 @@ from .states.space import IMPOSSIBLE, Process, StateSpace
 from .states.window import Window
 from .steps.evolution import solve_forward
 
-# So many states around the start are enough to find a slip in a rate, and take a few milliseconds.
+# This many states around the start are enough to find a mistake in a rate, and take a few milliseconds.
 MAX_SEARCH_STATES = 20_000
 # A model with many transitions is searched in fewer states, so that no more rates than this are evaluated.
 MAX_SEARCH_RATES = 4e6
@@ -38,7 +38,7 @@ def check_reachable(numeric: NumericModel, start: np.ndarray, end: float = math.
     if space is None or not space.rate_to(IMPOSSIBLE).any():
         return
 
-    # Only the species that bear on the faulty transitions are followed, and only as far as was explored.
+    # Only the species that affect the faulty transitions are followed, and only within the states that were searched.
     impossible_states = space.jumps_to(IMPOSSIBLE)[2]
     is_invalid = numeric.invalid_rates(impossible_states, numeric.rates(impossible_states)).any(axis=1)
     is_changed = numeric.jumps[is_invalid].any(axis=0)

@@ -24,7 +24,7 @@ from momentlab.methods.master_equation.distributions import Distribution
 from .lines import Line
 from .slowest_mode import has_converged
 
-# So that it cannot overflow, u[n] is kept as a float times this to the power exponents[n].
+# To prevent overflow, the time in state n is kept as u[n] * RADIX ** exponents[n].
 RADIX = 2.0**300
 # Smaller probabilities than this cannot affect a moment.
 MIN_PROBABILITY = 1e-80
@@ -48,7 +48,7 @@ def _flux_balance_sweep(
     x = 0.0
     exponent = 0
     max_exponent = 0
-    unit = 1.0  # 1, at the present exponent
+    unit = 1.0  # the number 1, in the scale of the present exponent
     for n in range(len(birth)):
         inverse = 1.0 / death[n]
         x *= birth[n - 1] * inverse
@@ -93,9 +93,9 @@ def _normalise(u: np.ndarray, exponents: np.ndarray, max_exponent: int, q: np.nd
 def _state_above_modes(birth: np.ndarray, death: np.ndarray, times: np.ndarray) -> int:
     """A state such that no mode above it can be the slowest. `times` is a work array.
 
-    The mean time from n down to n - 1 is (1 + birth[n] * that from n + 1) / death[n]. From those follows the time
-    spent at n or above, between being at n and dying out. The largest of these is within a factor 4 of the
-    slowest mode's lifetime, and marks its place, by Hardy's inequality.
+    The mean time to descend from n to n - 1 is (1 + birth[n] * the time from n + 1 to n) / death[n]. These times give,
+    for each n, the expected time that a run from n spends at n or above before it dies out. By Hardy's inequality, the
+    largest such time is within a factor 4 of the slowest mode's lifetime, and so marks where that mode is.
     """
     descent = 0.0
     for n in range(len(birth) - 1, -1, -1):
@@ -108,7 +108,7 @@ def _state_above_modes(birth: np.ndarray, death: np.ndarray, times: np.ndarray) 
     longest = above
     highest = 0
     for n in range(1, len(birth)):
-        probability = 1 - 1 / (1 + birth[n - 1] * times[n])  # of the time at n - 1 or above, which is at n or above
+        probability = 1 - 1 / (1 + birth[n - 1] * times[n])  # the share of `above` that is spent at n or above
         above = times[n] + probability * above
         longest = max(longest, above)
         if above >= longest / 4:
@@ -164,11 +164,11 @@ class BirthDeathDistribution(Distribution):
     """
 
     def __init__(self, line: Line, first: int, q: np.ndarray, log10_time: float, error: float) -> None:
-        """`q` has the probabilities on a `Line`, from its place `first` on."""
+        """`q` has the probabilities on a `Line`, from the place `first` on."""
         support = np.flatnonzero(q > MIN_PROBABILITY)
         places = np.arange(support[0], support[-1] + 1)
         title = "The quasi-stationary distribution" if line.has_extinction else "The stationary distribution"
-        super().__init__(line.numeric.model, title, line.states(first + places), q[places], error)
+        super().__init__(line.process.numeric.model, title, line.states(first + places), q[places], error)
         self._line = line
         self._places = first + places
         self._loses_probability = line.has_extinction and support[0] == 0
@@ -183,7 +183,7 @@ class BirthDeathDistribution(Distribution):
         q = self.probabilities
         places = np.arange(len(q))
         offsets = places - q @ places
-        value = algebra.cumulants({(k,): q @ offsets**k for k in range(1, order + 1)})[order,]
+        value = _cumulant_of(q, offsets, order)
         size = q @ abs(offsets) ** order
         rounding = 1e-15 * order * math.sqrt(len(q)) * size
         if rounding > CUMULANT_RTOL * abs(value):
@@ -192,13 +192,13 @@ class BirthDeathDistribution(Distribution):
         return float(algebra.power(steps.tolist(), powers) * value)
 
     def _precise_cumulant(self, order: int, offsets: np.ndarray, size: float) -> float:
-        """The same iteration with exact rates, since the r-th cumulant loses about N^(r/2 - 1) to cancellation.
+        """Repeat the iteration in high precision, since cancellation magnifies errors by about N^(order/2 - 1).
 
         `offsets` are the states' distances from the mean, and `size` is the absolute moment of that order.
         """
         precise = np.frompyfunc(flint.arb, 1, 1)
         midpoint = np.frompyfunc(flint.arb.mid, 1, 1)
-        zero = 1e-50 * size  # what 60 digits leave of a cumulant that vanishes
+        zero = 1e-50 * size  # the rounding error, at 60 digits, in a cumulant that is really 0
         with flint.ctx.workdps(60 + 4 * order):
             birth, death = self._line.precise_rates(self._places)
             q = precise(self.probabilities)
@@ -226,9 +226,5 @@ class BirthDeathDistribution(Distribution):
 
 
 def _cumulant_of(q: np.ndarray, offsets: np.ndarray, order: int) -> float:
-    moments: algebra.Moments = {}
-    weighted = q
-    for k in range(1, order + 1):
-        weighted = weighted * offsets
-        moments[k,] = weighted.sum()
-    return float(algebra.cumulants(moments)[order,].mid())
+    """The cumulant of `offsets` that have the probabilities `q`. Both may be floats or FLINT numbers."""
+    return float(algebra.cumulants({(k,): q @ offsets**k for k in range(1, order + 1)})[order,])

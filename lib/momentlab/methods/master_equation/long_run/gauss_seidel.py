@@ -1,9 +1,12 @@
 """The leading eigenvector by an iterative method, where the generator is too large to factor, as in three species.
 
-The eigenvector solves -Q q = r q, where the decay rate is r = killing_rates @ q. A step of inverse iteration solves -Q
-(q + d) = (killing_rates @ (q + d)) q for the correction d. In that form it is well conditioned, however small r is. It
-is solved by BiCGSTAB (van der Vorst, 1992), with a symmetric Gauss-Seidel sweep as the preconditioner. That leaves
-rounding error in the far tails, which more sweeps remove, since they have no subtraction.
+The eigenvector solves -Q q = r q, where the decay rate is r = killing_rates @ q. A step of inverse iteration solves
+
+    -Q (q + d) = (killing_rates @ (q + d)) q
+
+for the correction d. In this form the system is well conditioned, however small r is. It is solved by BiCGSTAB (van der
+Vorst, 1992), with a symmetric Gauss-Seidel sweep as the preconditioner. BiCGSTAB leaves rounding error in the far
+tails. Further sweeps remove that error, since they have no subtraction.
 """
 
 from functools import partial
@@ -17,9 +20,9 @@ from momentlab.core.work import side_by_side
 from momentlab.methods.common.compiling import compiled
 from momentlab.methods.projection.states.generator import Generator
 
-# So many sweeps follow each correction.
+# This many sweeps follow each correction.
 SMOOTHING_SWEEPS = 10
-# BiCGSTAB needs about as many iterations as the window has states along a side, and is stopped after these.
+# BiCGSTAB needs about as many iterations as the window has states along a side, and is stopped after this many.
 BICGSTAB_ITERATIONS = 300
 
 
@@ -28,7 +31,8 @@ class GaussSeidel:
 
     def __init__(self, generator: Generator) -> None:
         self._generator = generator
-        self._rate_matrix = generator.rate_matrix.tocsr()
+        self._rate_matrix = rows = generator.rate_matrix.tocsr()
+        self._sweep = partial(_symmetric_sweep, rows.indptr, rows.indices, rows.data, generator.exit_rates)
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         with threadpool_limits(1, "blas"):  # the two columns keep two cores busy, and more threads would fight them
@@ -56,18 +60,12 @@ class GaussSeidel:
         sweep = LinearOperator(
             shape, lambda right_hand_side: self._sweep(right_hand_side, np.zeros(len(q))), dtype=float
         )
-        # With no exit one exact step would be the answer. With one, a step gains only a few digits in any case.
+        # Without killing, one exact step would give the answer. With killing, even an exact step gains few digits.
         rtol = max(1e-4 if killing_rates.any() else 1e-7, rounding / size / 2)
         step, _ = bicgstab(matrix, residual / size, rtol=rtol, maxiter=BICGSTAB_ITERATIONS, M=sweep)
         better = np.nan_to_num(q + size * step).clip(0)
         has_helped = np.linalg.norm(matrix @ step - residual / size) < 1
         return better / better.sum() if has_helped and better.any() else q
-
-    def _sweep(self, right_hand_side: np.ndarray, x: np.ndarray) -> np.ndarray:
-        rate_matrix = self._rate_matrix
-        return _symmetric_sweep(
-            rate_matrix.indptr, rate_matrix.indices, rate_matrix.data, self._generator.exit_rates, right_hand_side, x
-        )
 
 
 @compiled(nogil=True, error_model="numpy")
@@ -85,7 +83,7 @@ def _symmetric_sweep(
     """
     count = len(x)
     for visit in range(2 * count):
-        state = uint64(min(visit, 2 * count - 1 - visit))  # an unsigned index is not checked for wrapping round
+        state = uint64(min(visit, 2 * count - 1 - visit))  # an unsigned index is not checked for wrapping around
         inflow = right_hand_side[state]
         for k in range(uint64(row_starts[state]), uint64(row_starts[state + uint64(1)])):
             inflow += rates[k] * x[uint64(sources[k])]

@@ -1,26 +1,26 @@
 """Recognising a birth-death chain: a model whose states lie on a line, and whose every jump is one step along it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import flint
 import numpy as np
 
 from momentlab import limits
-from momentlab.core.numeric.form import NumericModel, numeric_form
-from momentlab.core.numeric.structure import Lattice, Survival
+from momentlab.core.numeric.structure import Survival
 from momentlab.errors import ModelError, Unbounded
+from momentlab.methods.projection.states.space import Process
 
-# To find a distant mode, the rates are sampled at so many places, each under 0.5% beyond the last.
+# To find a distant mode, the rates are sampled at this many places, each under 0.5% beyond the last.
 SAMPLED_PLACES = 4000
-# The rates at so many places are evaluated together, since they fit in the processor's cache.
+# The rates at this many places are evaluated together, since they fit in the processor's cache.
 CHUNK_PLACES = 16384
 
 
 class Segment(NamedTuple):
     """The birth and death rates along a part of a `Line`, from the place `first` on.
 
-    It `is_truncated` if the chain can go beyond the last place, and `ends_at_impossible` if the next has an impossible
-    rate.
+    `is_truncated` is true if the chain can go beyond the last place, and `ends_at_impossible` if the place after the
+    last has an impossible rate.
     """
 
     first: int
@@ -31,50 +31,45 @@ class Segment(NamedTuple):
 
 
 class Line:
-    """The states origin + k * step, at the places k = 0, 1, ... The start is at `place`.
+    """The states origin + k * step, at the places k = 0, 1, ... The process starts at `place`.
 
     If the chain `has_extinction`, place 0 is extinction.
     """
 
-    def __init__(
-        self, numeric: NumericModel, step: np.ndarray, start: np.ndarray, place: int, has_extinction: bool
-    ) -> None:
-        self.numeric = numeric
+    def __init__(self, process: Process, step: np.ndarray, place: int, has_extinction: bool) -> None:
+        self.process = process
         self.step = step
         self.place = place
         self.has_extinction = has_extinction
-        self.origin = start - place * step
-        self._is_birth = (numeric.jumps == step).all(axis=1)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The numeric form holds generated code, so the model is pickled in its place."""
-        return vars(self) | {"numeric": self.numeric.model}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, numeric=numeric_form(state["numeric"]))
+        self.origin = process.starts[:, 0] - place * step
+        self._is_birth = (process.numeric.jumps == step).all(axis=1)
 
     @classmethod
-    def of(cls, numeric: NumericModel, lattice: Lattice, start: np.ndarray, survival: Survival) -> "Line | None":
-        """None unless the model is a birth-death chain."""
-        step = lattice.basis[0]
-        if len(lattice.basis) > 1 or (abs(numeric.jumps) != abs(step)).any() or len(survival.groups) > 1:
+    def of(cls, process: Process, survival: Survival) -> "Line | None":
+        """The line on which a process moves, or None if it is not a birth-death chain."""
+        start, step = process.starts[:, 0], process.lattice.basis[0]
+        if (
+            len(process.lattice.basis) > 1
+            or (abs(process.numeric.jumps) != abs(step)).any()
+            or len(survival.groups) > 1
+        ):
             return None
         if not survival.groups:
             rising = step > 0
-            return cls(numeric, step, start, int((start[rising] // step[rising]).min()), has_extinction=False)
+            return cls(process, step, int((start[rising] // step[rising]).min()), has_extinction=False)
         (group,) = survival.groups
         step = step * np.sign(step[group].sum())
         if not step.any() or start[group].sum() % step[group].sum():
             return None
-        line = cls(numeric, step, start, int(start[group].sum() // step[group].sum()), has_extinction=True)
+        line = cls(process, step, int(start[group].sum() // step[group].sum()), has_extinction=True)
         return line if (line.origin >= 0).all() else None
 
     def states(self, places: np.ndarray) -> np.ndarray:
         return self.origin[:, None] + self.step[:, None] * places
 
     def rates(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Birth and death rates. The first is NaN where any rate is negative or undefined."""
-        rates = self.numeric.rates(self.states(places))
+        """The birth and death rates at some places. The birth rate is NaN where any rate is negative or undefined."""
+        rates = self.process.numeric.rates(self.states(places))
         with np.errstate(all="ignore"):
             birth = rates[self._is_birth].sum(axis=0)
             death = rates[~self._is_birth].sum(axis=0)
@@ -83,14 +78,14 @@ class Line:
         return birth, death
 
     def precise_rates(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same, as FLINT's numbers at its present precision."""
-        code = self.numeric.code
+        """The birth and death rates as FLINT numbers, at FLINT's present precision."""
+        numeric = self.process.numeric
         states = self.states(places)
-        values = [self.numeric.model.bindings.apply(constant).evalf(flint.ctx.dps) for constant in code.constants]
+        values = [numeric.model.bindings.apply(constant).evalf(flint.ctx.dps) for constant in numeric.code.constants]
         constants = [flint.arb(str(value)) for value in values]
-        precise = code.function(*np.frompyfunc(flint.arb, 1, 1)(states), *constants)
-        # The floats know where a ceiling, or a root, makes a rate exactly 0.
-        rates = np.array([np.where(rough > 0, rate, 0) for rate, rough in zip(precise, self.numeric.rates(states))])
+        precise = numeric.code.function(*np.frompyfunc(flint.arb, 1, 1)(states), *constants)
+        # A rate is set to exactly 0 wherever it is 0 in floats, as at a ceiling or a root.
+        rates = np.array([np.where(rough > 0, rate, 0) for rate, rough in zip(precise, numeric.rates(states))])
         return rates[self._is_birth].sum(axis=0), rates[~self._is_birth].sum(axis=0)
 
     def initial_length(self, start_given: bool) -> int:
@@ -113,7 +108,7 @@ class Line:
         return min(2 * int(last_rise) + 512, limits.CHAIN_STATES)
 
     def too_long(self) -> Unbounded:
-        model = self.numeric.model
+        model = self.process.numeric.model
         return Unbounded(
             f"The count grows without bound in the runs that last{model.bindings.quote(*model.rates)}, or at least "
             f"spreads beyond the limit of {limits.CHAIN_STATES:,} states."
@@ -140,10 +135,10 @@ class Line:
         if self.has_extinction:
             is_irreducible = first == 1 and (death > 0).all()
         else:
-            death[0] = 1  # any rate: the product form does not depend on it
+            death[0] = 1  # any rate would do, since it only scales the product form
             is_irreducible = first < last and (death > 0).all() and (birth[:-1] > 0).all()
         return Segment(first, birth, death, bool(birth[-1] > 0), ends_at_impossible) if is_irreducible else None
 
     def _is_impossible(self, place: int) -> bool:
-        state = self.states(np.array([place]))
-        return bool(self.numeric.invalid_rates(state, self.numeric.rates(state)).any())
+        _, is_impossible = self.process.rates(self.states(np.array([place])), 0.0)
+        return bool(is_impossible[0])

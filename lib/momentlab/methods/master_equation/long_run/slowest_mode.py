@@ -23,7 +23,7 @@ from .gauss_seidel import GaussSeidel
 
 # Decay rates this close are taken as equal, since it would take 1e9 lifetimes to tell them apart.
 DECAY_RTOL = 1e-9
-# After so many iterations the speed of convergence is checked, and the shift is moved if that is slow.
+# After this many iterations the speed of convergence is checked, and the shift is moved if that is slow.
 ITERATIONS_PER_SHIFT = 15
 # Each move takes the shift ten times nearer to the decay rate, and floats allow no more moves than this.
 MAX_SHIFTS = 14
@@ -43,16 +43,16 @@ class Eigenpair(NamedTuple):
 
 
 class NonUniqueLimit(ModelError):
-    """Several classes, which may be `closed`, are equally slow. `states` has the index of a state in each."""
+    """The classes with these `labels` are equally slow, and may be `closed`. `states` has a state's index for each."""
 
-    def __init__(self, states: np.ndarray, closed: bool) -> None:
+    def __init__(self, generator: Generator, labels: np.ndarray, closed: bool) -> None:
         super().__init__("The long run depends on the start.")
-        self.states = states
+        self.states = np.unique(generator.classes, return_index=True)[1][labels]
         self.closed = closed
 
 
 def has_converged(change: float, change_before: float) -> bool:
-    """An iteration ends at the precision of a float, or at a small change that no longer shrinks, which is rounding."""
+    """Whether the change is at the precision of a float, or is small and has stopped shrinking through rounding."""
     return change < 1e-14 or change_before <= change < 1e-11
 
 
@@ -78,15 +78,15 @@ def _dominant_class(generator: Generator, guesses: Sequence[np.ndarray]) -> int:
     closed = closed_classes(generator)
     dominant = closed if len(closed) else _most_downstream(generator, _slowest_classes(generator, guesses))
     if len(dominant) > 1:
-        _, examples = np.unique(generator.classes, return_index=True)
-        raise NonUniqueLimit(examples[dominant], closed=bool(len(closed)))
+        raise NonUniqueLimit(generator, dominant, closed=bool(len(closed)))
     return int(dominant[0])
 
 
 def _slowest_classes(generator: Generator, guesses: Sequence[np.ndarray]) -> np.ndarray:
     """The labels of the classes with the smallest decay rate.
 
-    A class decays at a rate between the least and the greatest of its states' rates of leaving it, so few need solving.
+    The decay rate of a class lies between the least and the greatest of its states' rates of leaving the class. Those
+    bounds rule out most classes, so few have to be solved.
     """
     count = generator.classes.max() + 1
     lower = np.full(count, np.inf)
@@ -156,9 +156,9 @@ def _iterate_block(
     apply: Callable[[np.ndarray], np.ndarray],
     iterations: int = ITERATIONS_PER_SHIFT,
 ) -> tuple[np.ndarray, list[float] | None]:
-    """Apply one step of inverse iteration to the two columns of `vectors`, up to so many times.
+    """Apply one step of inverse iteration to the two columns of `vectors`, at most `iterations` times.
 
-    Returns the new vectors, and the change in each iteration. The second is None once they have converged.
+    Returns the new vectors, and the change in each iteration. If the vectors converge, None replaces that list.
     """
     changes = [np.inf]
     for _ in range(iterations):
@@ -171,7 +171,7 @@ def _iterate_block(
         rate_change = 1e-3 * abs(decay_rate - earlier_decay) / (decay_rate or 1)
         change = max(moved, disagreement, rate_change)
         vectors = new
-        if has_converged(change, 0.8 * changes[-1]):  # sweeps go on creeping, where a direct solution would stop
+        if has_converged(change, 0.8 * changes[-1]):  # Gauss-Seidel's change may go on shrinking very slowly
             return vectors, None
         changes.append(change)
     return vectors, changes[1:]

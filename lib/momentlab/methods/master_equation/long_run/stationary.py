@@ -24,6 +24,7 @@ from momentlab.methods.master_equation.distributions import Distribution, checke
 from momentlab.methods.projection.states.growth import (
     MIN_SIDE_GROWTH,
     WindowSolution,
+    enlarge_leaking_faces,
     enlarge_until_converged,
     window_around_attractors,
 )
@@ -35,11 +36,11 @@ from . import birth_death, endings
 from .lines import Line
 from .slowest_mode import Eigenpair, NonUniqueLimit, slowest_mode
 
-# A birth-death chain is lengthened until its last state has this probability. That is cheap, and its high cumulants
-# need a long tail.
+# A birth-death chain is lengthened until its last state has this probability. A long chain is cheap, and high
+# cumulants need a long tail.
 CHAIN_TOLERANCE = 1e-60
-# Lengthening a chain should multiply its last probability by less than this. If not, and that is still far above
-# CHAIN_TOLERANCE, the tail is taken to be a power law, which would never get there.
+# Lengthening a chain should multiply its last probability by less than this factor. If the probability falls more
+# slowly, and is still far above CHAIN_TOLERANCE, the tail is taken to be a power law, which would never fall that far.
 MIN_TAIL_FALL = 1e-10
 # The rate of extinction has converged when its relative change from one window to the next is below this.
 DECAY_TOLERANCE = 1e-7
@@ -155,37 +156,33 @@ class LongRunProblem:
         return numeric_form(self.model)
 
     def solve(self) -> Distribution:
-        line = Line.of(self.numeric, self.process.lattice, self.start, self.survival)
+        """Solve as a birth-death chain if possible, and otherwise by the general method."""
+        line = Line.of(self.process, self.survival)
         chain = self._solve_as_chain(line) if line else None
         return chain or self._solve_in_windows()
 
     def _solve_as_chain(self, line: Line) -> Distribution | None:
-        """Solve as a birth-death chain, or return None if the general method is needed after all."""
-        errors = [1.0]
-
-        def solve(places: Window) -> WindowSolution:
-            if places.volume > limits.CHAIN_STATES:
-                raise line.too_long()
+        """Solve on ever longer parts of the line. Returns None if the general method is needed after all."""
+        places = Window.enclosing(np.array([[0, line.initial_length(self.start_given) - 1]]))
+        earlier_error = 1.0
+        while places.volume <= limits.CHAIN_STATES:
             segment = line.segment(int(places.volume))
             solved = segment and birth_death.iterate(segment.birth, segment.death, line.has_extinction)
-            if not segment or not solved:
-                return WindowSolution(None, 0, np.zeros(3))
+            if not segment or not solved:  # the states do not all communicate, or the iteration did not converge
+                return None
             q, log10_time = solved
             error = float(q[-1]) if segment.is_truncated else 0.0
             if segment.ends_at_impossible and error > self.tolerance:
                 state = line.states(np.array([segment.first + len(q)]))[:, 0]
                 self.process.refuse_state(state, 0.0, self._explain_impossible(error))
             if segment.ends_at_impossible or error <= CHAIN_TOLERANCE:
-                return WindowSolution(
-                    birth_death.BirthDeathDistribution(line, segment.first, q, log10_time, error), 0, np.zeros(3)
-                )
-            if max(MIN_TAIL_FALL * errors[-1], CHAIN_TOLERANCE / MIN_TAIL_FALL) < error <= self.tolerance:
-                return WindowSolution(None, 0, np.zeros(3))  # the general method warns of infinite moments
-            errors.append(error)
-            return WindowSolution(None, int(places.volume), np.array([0, error, 0]))
-
-        first = Window.enclosing(np.array([[0, line.initial_length(self.start_given) - 1]]))
-        return enlarge_until_converged(first, solve, CHAIN_TOLERANCE, limits.CHAIN_STATES)
+                return birth_death.BirthDeathDistribution(line, segment.first, q, log10_time, error)
+            if max(MIN_TAIL_FALL * earlier_error, CHAIN_TOLERANCE / MIN_TAIL_FALL) < error <= self.tolerance:
+                return None  # the tail is a power law, and only the general method warns of infinite moments
+            earlier_error = error
+            leaks = np.array([0, error, 0])  # through the lower, the upper and the curved face
+            places = enlarge_leaking_faces(places, leaks, CHAIN_TOLERANCE, limits.CHAIN_STATES / places.volume)
+        raise line.too_long()
 
     @cached_property
     def _attractors(self) -> list[np.ndarray]:
@@ -201,7 +198,7 @@ class LongRunProblem:
         if can_die_out:  # the process may end, or survive longest, where some species is lost
             window = window.extended_to_zero()
         if can_die_out and not conditioned:
-            self._check_closed_classes(window, can_die_out)
+            endings.check_closed_classes(self.process, window, self.seeds, can_die_out, self._attractors)
 
         def solve(window: Window) -> WindowSolution:
             space, eigenpair = self.solve_in(window)
@@ -224,7 +221,8 @@ class LongRunProblem:
 
     def solve_in(self, window: Window) -> tuple[StateSpace, Eigenpair]:
         """The states in one window, and the leading eigenpair of the generator on them."""
-        space, generator = endings.without_artificial_traps(StateSpace(self.process, window, self.seeds), self.seeds)
+        space = StateSpace(self.process, window, self.seeds)
+        generator = endings.remove_artificial_traps(space, self.seeds)
         guesses = [points[self.process.free, -1] for points in self._attractors]
         try:
             with progress(f"solving on {len(space):,} states") as bar:
@@ -232,19 +230,8 @@ class LongRunProblem:
         except NonUniqueLimit as tie:
             trapped = endings.artificial_traps(space, generator)
             if not trapped[tie.states].any():
-                raise endings.non_unique_limit_error(space, tie, self.start) from None
-            return space, Eigenpair(trapped / trapped.sum(), 0.0)  # all on the edge, which makes the window grow
-
-    def _check_closed_classes(self, window: Window, can_die_out: list[list[int]]) -> None:
-        try:
-            space = StateSpace(self.process, window, self.seeds)
-        except TooLarge:
-            name = " + ".join(self.numeric.species[i] for i in can_die_out[0])
-            raise ModelError(
-                f"Nothing brings {name} back once it has died out, and the states on the way to that are beyond the "
-                f"limit of {self.process.max_states:,}. {endings.advice_on_extinction(name)}"
-            ) from None
-        endings.check_closed_classes(space, self.start, can_die_out, self._attractors)
+                raise endings.non_unique_limit_error(space, tie) from None
+            return space, Eigenpair(trapped / trapped.sum(), 0.0)  # probability on the edge makes the window grow
 
     def _check_decay_converged(self, window: Window, eigenpair: Eigenpair) -> None:
         """Refuse a rate of decay that changes in a larger window.
@@ -259,7 +246,7 @@ class LongRunProblem:
             )
 
     def _check_default_start(self, space: StateSpace) -> None:
-        """With no `initial`, the start is one of each species, which will not do if it cannot reach some mode."""
+        """Refuse the default start, one of each species, if the answer might be different from another start."""
         if self.start_given:
             return
         for name, changes in zip(self.numeric.species, self.numeric.jumps.T):
@@ -320,8 +307,8 @@ class QuasiStationary(Distribution):
 
         def solve(window: Window) -> WindowSolution:
             space, eigenpair = self._problem.solve_in(window)
-            # How much the edge matters to so rare a route is not known, so two windows must agree. A leak just
-            # above the tolerance asks for the least growth.
+            # The leaks do not show how much the edge matters to so rare an event, so two windows must agree instead.
+            # To get a second window with the least growth, the leak is reported as just above the tolerance.
             is_open = space.outflow_by_face().sum(axis=1) > 0
             leaks = 1.01 * DECAY_TOLERANCE * is_open / max(is_open.sum(), 1)
             return WindowSolution(
@@ -331,24 +318,18 @@ class QuasiStationary(Distribution):
                 math.log(max(eigenpair.decay_rate, MIN_EXIT_RATE / 2)),
             )
 
+        process = self._problem.process
         window, decay_rate = self._window.extended_to_zero(), self._decay_rate
         if decay_rate is None:
-            window, decay_rate = enlarge_until_converged(
-                window, solve, DECAY_TOLERANCE, self._problem.process.max_states
-            )
-        if decay_rate < MIN_EXIT_RATE:
-            raise self._extinction_time_error(window)
-        return math.log10(1 / decay_rate)
-
-    def _extinction_time_error(self, window: Window) -> ModelError:
-        """The error for a decay rate of 0: either it is too small for a float, or extinction cannot happen."""
-        problem, likeliest = self._problem, self._likeliest
-        space = StateSpace(problem.process, window, likeliest)
-        if space.rate_to(DEAD).any():
-            return TooLarge(
+            window, decay_rate = enlarge_until_converged(window, solve, DECAY_TOLERANCE, process.max_states)
+        if decay_rate >= MIN_EXIT_RATE:
+            return math.log10(1 / decay_rate)
+        # Either the rate is too small for a float, or extinction cannot happen.
+        if StateSpace(process, window, self._likeliest).rate_to(DEAD).any():
+            raise TooLarge(
                 f"The time to extinction is above {1 / MIN_EXIT_RATE:g}, which only a birth-death chain can give."
             )
-        return ModelError(
-            f"Extinction cannot be reached from {problem.numeric.describe(likeliest[:, 0])}, where the surviving "
+        raise ModelError(
+            f"Extinction cannot be reached from {process.numeric.describe(self._likeliest[:, 0])}, where the surviving "
             "process ends up, so the time to it is infinite. For its chance from the start, use first_passage."
         )

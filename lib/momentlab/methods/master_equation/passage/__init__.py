@@ -2,8 +2,6 @@
 
 first_passage    what the user calls, and the choice of the species that each answer depends on
 target           the states that meet the condition
-absorption       the equations of the absorbing chain, and the choice of a window for them
-log_occupation   the solution of those linear equations, in logarithms
-counters         the moments of a species that only counts events
+absorption       the equations of the absorbing chain, the choice of a window for them, and the moments of counters
 waiting_time     the distribution of the first passage time
 """

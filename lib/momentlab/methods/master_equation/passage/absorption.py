@@ -7,8 +7,8 @@ fundamental matrix of the chain (Kemeny and Snell, 1960), and
     z = (-Q)^-1 p   is the expected time in each state,          a . z = P(T is finite),
     w = (-Q)^-1 z   is z weighted by the time since the start,   a . w = E[T; T is finite].
 
-Weighting by anything else that accumulates on the way, such as a counter, is also one more solve. Everything is kept in
-logarithms, so that no time is too long and no probability too small.
+Weighting by anything else that accumulates on the way also costs one more solve, as in `moment_with_counters`.
+Everything is kept in logarithms, so that no time is too long and no probability too small.
 """
 
 import math
@@ -20,9 +20,11 @@ from typing import TypeVar
 import numpy as np
 from scipy.special import logsumexp
 
+from momentlab.core.moments import algebra
 from momentlab.core.numeric.form import numeric_form
 from momentlab.core.numeric.starts import ProbabilityVector
 from momentlab.core.numeric.structure import Lattice, Survival
+from momentlab.core.symbolic.model import Model
 from momentlab.core.work import interruptibly, progress
 from momentlab.errors import ModelError, TooLarge
 from momentlab.methods.common.rate_equations import UNBOUNDED_COUNT, attractors, path, solution
@@ -33,13 +35,13 @@ from momentlab.methods.projection.states.growth import (
     normal_radius,
     window_around_points,
 )
+from momentlab.methods.projection.states.occupation import LogSolver, log_solver, safe_log
 from momentlab.methods.projection.states.space import DEAD, IMPOSSIBLE, OUTSIDE, Process, StateSpace, reachable
 from momentlab.methods.projection.states.window import Window
 
-from .log_occupation import LogSolver, log_solver, safe_log
 from .target import Target
 
-# So many states must hold no path to the target before it is taken to have none.
+# A target is taken to be unreachable only after this many states have been searched for a path to it.
 MIN_SEARCHED_STATES = 100_000
 
 # The logarithms of the weighted time in each state, and of the weighted flow into the target.
@@ -51,8 +53,8 @@ class AbsorptionProblem:
     """The first passage from the distribution `start` to a `target`, in the target's own model.
 
     `passage` is the solution in a window that is large enough for the probability and the mean time. If no window is
-    large enough for the first, `probability_error` is the refusal that says why, and `mean_time_error` is that for the
-    second. Otherwise they are None. `modes` are free counts near which metastable modes may lie.
+    large enough for the probability, `probability_error` holds the refusal that says why, and otherwise it is None.
+    `mean_time_error` does the same for the mean time. `modes` are free counts near which metastable modes may lie.
     """
 
     def __init__(self, target: Target, start: ProbabilityVector, tolerance: float, max_states: int) -> None:
@@ -107,8 +109,8 @@ class AbsorptionProblem:
         """P(T is finite), which may be known by extrapolation where it has not converged."""
         if not self.probability_error:
             return min(math.exp(self.passage.log_probability), 1.0)
-        # With no drift, as in a critical branching process, the probability of escape falls only as 1 / side. If it
-        # is seen to do so, every run that escapes comes back.
+        # With no drift, as in a critical branching process, the probability of escape falls only as 1 / side. If the
+        # windows that were tried show that law, every run that escapes comes back.
         if len(self._escapes) > 2:
             (side, escaped, arrived), (smaller, escaped_before, _) = self._escapes[-1], self._escapes[-3]
             if abs(escaped - escaped_before * smaller / side) < self.tolerance * arrived < escaped:
@@ -116,7 +118,7 @@ class AbsorptionProblem:
         raise self.probability_error
 
     def _record_escape(self, passage: "TruncatedPassage") -> WeightedTimes:
-        """The weighted times for the probability, noting how much of it escapes from this window."""
+        """Record the probability of escaping from this window, and return the weighted times for that of arriving."""
         escaped = math.exp(log_flow(passage.space.rate_to(OUTSIDE), passage.log_occupation))
         self._escapes.append((int(passage.space.window.sides.max()), escaped, math.exp(passage.log_probability)))
         return passage.log_occupation, passage.log_probability
@@ -174,9 +176,9 @@ class TruncatedPassage:
         self._check_impossible()
 
     def with_factors(self, work: Callable[[], Answer]) -> Answer:
-        """Do some `work` that calls `solve`, in a thread that Ctrl-C can leave, and then discard the LU factors.
+        """Do some `work` that calls `solve`, in a thread that Ctrl-C can interrupt, and then discard the LU factors.
 
-        They can take a gigabyte, and SciPy frees them only in the thread that made them.
+        The factors can take a gigabyte, and SciPy frees them only in the thread that made them.
         """
 
         def work_and_free() -> Answer:
@@ -214,7 +216,7 @@ class TruncatedPassage:
         return ProbabilityVector.merged(np.hstack([hit, states[:, at_once]]), np.exp(logs - self.log_probability))
 
     def relative_flow(self, destination: int) -> float:
-        """The flow to OUTSIDE or IMPOSSIBLE, as a fraction of that to the target. It is the larger, from z or w."""
+        """The flow to OUTSIDE or IMPOSSIBLE, as a fraction of the flow to the target: the larger of z's and w's."""
         rates = self.space.rate_to(destination)
         by_time = _relative_flow(rates, self.log_time_weighted, self.log_partial_mean)
         return max(_relative_flow(rates, self.log_occupation, self.log_probability), by_time)
@@ -260,6 +262,61 @@ class TruncatedPassage:
         stuck = ~self.can_arrive & (space.rate_to(IMPOSSIBLE) > 0)
         if stuck.any() and not self.can_arrive.any():
             space.refuse_impossible(1.0 * stuck, "The process can reach that state from its start.")
+
+
+def moment_with_counters(
+    problem: AbsorptionProblem, model: Model, start: ProbabilityVector, index: algebra.Index
+) -> float:
+    """The raw moment with the powers `index`, given that the target is met. The counters need no states of their own.
+
+    `model` is the problem's own model, called the core, with some counters added. `start` is a distribution on the
+    states of `model`.
+
+    A counter C is a species that no rate depends on, so it is a reward that the core earns by its jumps. Let z[a] be
+    the expected time in each state of the core, weighted by C^a. A jump that adds c to the counter turns C^a into
+
+        (C + c)^a = the sum over b <= a of binomial(a, b) c^(a - b) C^b.
+
+    So z[a] solves -Q z[a] = v, where v is the start weighted by C^a, plus the inflow along the jumps from each z[b]
+    with b < a. E[C^a] is the same weighted flow into the target. With several counters, a and b are multi-indices.
+    """
+    numeric = numeric_form(model)
+    core = [model.position(name) for name in problem.target.model.species]
+    counter_powers = tuple(0 if i in core else power for i, power in enumerate(index))
+    core_powers = [index[i] for i in core]
+    log_moment = -math.inf
+
+    def weighted_times(passage: TruncatedPassage) -> WeightedTimes:
+        nonlocal log_moment
+        space = passage.space
+        states = np.zeros((len(index), len(space)))
+        states[core] = space.states
+        rates = numeric.rates(states)
+        # `ends` has the state after every jump, and then the starts, which are one more source of inflow.
+        ends = np.hstack([*(space.states + jump[core, None] for jump in numeric.jumps), start.states[core]])
+        targets = space.indices_of(ends)
+        arrives = ~problem.target.not_met(ends)
+        log_times = {(0,) * len(index): passage.log_occupation}
+
+        def log_inflows(a: algebra.Index) -> np.ndarray:
+            """The log flow weighted by C^a: along each jump from the z[b] known so far, and from the start."""
+            logs = np.full(rates.shape, -np.inf)
+            for count, b, rest in algebra.splits(a):
+                if b in log_times:
+                    gains = [count * algebra.power(jump, rest) for jump in numeric.jumps.astype(float)]
+                    logs = np.logaddexp(logs, safe_log(rates * np.array(gains)[:, None]) + log_times[b])
+            return np.append(logs, safe_log(start.probabilities * algebra.power(start.states.astype(float), a)))
+
+        for a in algebra.below(counter_powers):
+            arriving = np.full(len(space), -np.inf)
+            np.logaddexp.at(arriving, targets[targets >= 0], log_inflows(a)[targets >= 0])
+            log_times[a] = passage.solve(arriving)
+        last = log_inflows(counter_powers)
+        log_moment = log_flow(arrives * algebra.power(ends.astype(float), tuple(core_powers)), last)
+        return log_times[counter_powers], log_flow(1.0 * arrives, last)
+
+    passage = problem.converged_passage(weighted_times, "A moment of the events counted until")
+    return math.exp(log_moment - passage.log_probability)
 
 
 def log_flow(rates: np.ndarray, log_times: np.ndarray) -> float:

@@ -28,11 +28,10 @@ from momentlab.methods.projection.states.generator import Generator
 from momentlab.methods.projection.states.space import IMPOSSIBLE, OUTSIDE
 
 from . import waiting_time
-from .absorption import AbsorptionProblem
-from .counters import moment_with_counters
+from .absorption import AbsorptionProblem, moment_with_counters
 from .target import Target
 
-# A variance that is a smaller fraction of the raw second moment would keep under six of the tolerance's ten digits.
+# A variance that is a smaller fraction than this of the raw second moment loses over four digits to cancellation.
 MIN_RELATIVE_VARIANCE = 1e-4
 
 
@@ -80,8 +79,9 @@ class FirstPassage(Result, HasStates):
     `probability` and `cdf` count all the runs. Every other answer is about the runs that meet the condition:
     `mean_time`, and the state then, which answers the questions of a `Distribution`.
 
-    Each answer stands, or is refused, by itself. It is found when it is first asked for, from only the species that
-    it depends on. In an ``if``, a result whose probability or mean time is refused counts as false, and warns why.
+    One answer may be refused while the others are given. Each is found when it is first asked for, from only the
+    species that it depends on. In an ``if``, the result counts as false if its probability or its mean time is refused,
+    and a warning gives the reason.
 
     Examples
     --------
@@ -225,7 +225,7 @@ class FirstPassage(Result, HasStates):
         return self._hitting_distribution(species).last_counts(species)
 
     def __bool__(self) -> bool:
-        if self._problem.mean_time_error:  # whoever asks is about to pass the result over, and should know why
+        if self._problem.mean_time_error:  # the caller is about to ignore the result, and should know why
             warnings.warn(str(self._problem.mean_time_error), AccuracyWarning, stacklevel=2)
         return not self._problem.mean_time_error
 
@@ -246,7 +246,8 @@ class FirstPassage(Result, HasStates):
 
     def _absorption(self, part: Model) -> AbsorptionProblem:
         def solve() -> AbsorptionProblem:
-            return AbsorptionProblem(self._target.on(part), self._start.marginal(self.model, part), *self._limits)
+            target = Target(part, self._target.text, self._target.formula)
+            return AbsorptionProblem(target, self._start.marginal(self.model, part), *self._limits)
 
         return self._cached(part.species, solve)
 
@@ -268,13 +269,13 @@ class FirstPassage(Result, HasStates):
         return Distribution(problem.target.model, "The state then", *passage.hitting_distribution(), error)
 
     def _problem_without_counters(self, names: Iterable[str]) -> tuple[AbsorptionProblem, Model]:
-        """The problem for what these species depend on, and the part of the model that adds the counters among them."""
+        """The problem for the species on which these depend, less counters; and the part of the model with counters."""
         part = self._submodel(names)
         self._require_arrival(self._problem.probability_error)
         return self._converged_problem(without_counters(part, self._target.species)), part
 
     def _converged_problem(self, part: Model) -> AbsorptionProblem:
-        """The problem of a part that may have more species than the wait needs."""
+        """The solved problem for a part of the model, which may have more species than the waiting time needs."""
         with contextlib.suppress(TooLarge):
             if not (problem := self._absorption(part)).probability_error:
                 return problem
@@ -289,8 +290,8 @@ class FirstPassage(Result, HasStates):
         problem, part = self._problem_without_counters(names)
         space = problem.passage.space
         for name in [name for name in part.species if name not in space.numeric.species]:
-            # Where states are visited again and again, each can go with every likely count of the counter, and an
-            # exponential tail takes some 25 standard deviations to fall to the tolerance.
+            # If states can be visited more than once, each is combined with every likely count of the counter. An
+            # exponential tail takes about 25 standard deviations to fall to the tolerance.
             spread = 25 * math.sqrt(abs(self.moment(**{name: 2}) - self.moment(**{name: 1}) ** 2))
             if spread * len(space) > space.process.max_states and not Generator.on(space).is_acyclic:
                 raise TooLarge(
@@ -303,7 +304,7 @@ class FirstPassage(Result, HasStates):
     def _largest_problem(self) -> AbsorptionProblem:
         """The problem with as many species as fit in `max_states`, apart from the counters.
 
-        Each is tried alone first, since a refusal takes far longer with several.
+        Each species is tried alone first, since a refusal takes far longer with several.
         """
         parts = {name: set(self._submodel([name]).species) for name in self.model.species}
         refused: set[str] = set()
@@ -359,7 +360,7 @@ class FirstPassage(Result, HasStates):
         return self._with_means(name for name, part in parts.items() if set(part.species) <= own)
 
     def summary_rows(self) -> list[list[str]]:
-        """Internal: only what needs no more states than the wait does, so that showing a result is quick."""
+        """Internal: the answers that need no more states than the waiting time, so that a result is quick to show."""
         if self._problem.mean_time_error:
             return [[str(self._problem.mean_time_error)]]
         if self._is_never_met:
@@ -368,7 +369,7 @@ class FirstPassage(Result, HasStates):
 
     def _heading(self) -> str:
         heading = f"First passage to {self._target.text}"
-        with contextlib.suppress(ModelError):  # as much of this as is known
+        with contextlib.suppress(ModelError):  # the heading stops at the first answer that is refused
             heading += f": probability {self.probability:.7g}"
             time = f"{self.mean_time:.7g}" if math.isfinite(self.mean_time) else f"10^{self.log10_mean_time:.3f}"
             return f"{heading}, mean time {time}. The state then:"

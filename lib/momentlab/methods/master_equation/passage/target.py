@@ -42,15 +42,12 @@ class Target:
         except ModelError as error:
             raise ModelError(f"until: {error}") from None
         formula = model.bindings.apply(formula)
-        for symbol in formula.free_symbols - set(model.symbols):
-            raise ModelError(f"until: {unknown('name', symbol.name, [*model.species, *model.parameters])}")
+        unknown_names = sorted(symbol.name for symbol in formula.free_symbols - set(model.symbols))
+        if unknown_names:
+            raise ModelError(f"until: {unknown('name', unknown_names[0], [*model.species, *model.parameters])}")
         if not is_condition(formula):
             raise ModelError(f"until must be a comparison of counts, {example}, not {until!r}.")
         return cls(model, until, formula)
-
-    def on(self, part: Model) -> "Target":
-        """The same condition, in a part of the model that holds all its species."""
-        return Target(part, self.text, self.formula)
 
     def not_met(self, states: np.ndarray) -> np.ndarray:
         """Which of some states, shaped (species, n), do not meet the condition."""
@@ -58,10 +55,10 @@ class Target:
             return self._function(*states.astype(float))[0] == 0
 
     def thresholds(self, lattice: Lattice, start: np.ndarray) -> np.ndarray:
-        """Free counts, as columns, between which some comparison changes, here or in a rate.
+        """Free counts on both sides of each point where a comparison, in the condition or in a rate, changes its value.
 
-        A window should hold them. Each free species is run from 0 to the largest count, with the others at the
-        start, and then at 0.
+        The first window should hold these counts, which are returned as columns. To find them, each free species is
+        varied from 0 to the largest count, first with the others at the start and then with the others at 0.
         """
         formulas = sp.Tuple(self.formula, *map(self.model.bindings.apply, self.model.rates))
         sides = tuple(comparison.args[0] - comparison.args[1] for comparison in formulas.atoms(Indicator))

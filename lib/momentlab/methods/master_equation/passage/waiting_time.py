@@ -1,6 +1,6 @@
 """The distribution function of the first passage time T.
 
-With the target absorbing, P(T <= t) is 1 less the probability of survival to t, which the master equation gives.
+With the target absorbing, P(T <= t) is 1 minus the probability of survival to t, which the master equation gives.
 """
 
 import math
@@ -12,17 +12,17 @@ import numpy as np
 from momentlab import limits
 from momentlab.core.work import progress
 from momentlab.errors import AccuracyWarning, TooLarge
+from momentlab.methods.projection.states.occupation import safe_log
 from momentlab.methods.projection.states.space import Process
 from momentlab.methods.projection.states.window import Window
 from momentlab.methods.projection.steps.evolution import Snapshot, solve_forward
 
 from .absorption import AbsorptionProblem, TruncatedPassage
-from .log_occupation import safe_log
 
-# The master equation is solved until the fastest state would have made so many jumps. Beyond that, only an exponential
-# tail can be given.
+# The master equation is solved until the fastest state would have made this many jumps. Beyond that time, only an
+# exponential tail can be given.
 MAX_SOLVED_JUMPS = 1e11
-# The moments of T must agree to this with those of such a tail.
+# The moments of T must agree with those of an exponential tail to within this fraction.
 TAIL_TOLERANCE = 1e-6
 # A probability with a smaller logarithm than this may be given as 0 with no warning.
 LOG_UNDERFLOW = -640.0
@@ -81,8 +81,8 @@ def _exponential_tail(
 ) -> np.ndarray:
     """P(latest < T <= t) at each of `times`, if all that has not yet arrived is in one metastable mode.
 
-    Then E[T^k / k!] is the probability of that mode times the k-th power of its lifetime, which is checked. `now` is
-    the solution at `latest`, and `so_far` is P(T <= latest).
+    In that case E[T^k / k!] is the probability of the mode times the k-th power of its lifetime. The tail is refused
+    unless this holds. `now` is the solution at `latest`, and `so_far` is P(T <= latest).
     """
     probability = math.exp(passage.log_probability)
     waiting = probability - so_far
@@ -91,7 +91,7 @@ def _exponential_tail(
     log_twice_weighted = passage.with_factors(lambda: passage.solve(passage.log_time_weighted))
     log_lifetime = passage.log_arrival_flow(log_twice_weighted) - passage.log_partial_mean
     predicted_waiting = math.exp(passage.log_partial_mean - log_lifetime - latest * math.exp(-log_lifetime))
-    # A second mode may be too light to show in those moments, and yet bring most of the arrivals so far.
+    # A second mode may have too little probability to show in those moments, and yet cause most arrivals so far.
     numeric = passage.space.numeric
     states, p = now.vector
     arrives = ~np.array([passage.problem.target.not_met(states + jump[:, None]) for jump in numeric.jumps])

@@ -21,20 +21,20 @@ from .window import Window
 
 # A side grows by at least this fraction. With less, two windows could agree only because they are nearly the same.
 MIN_SIDE_GROWTH = 0.1
-# The volume grows by at most this factor, at which all the earlier windows together cost less than the last.
+# The volume grows by at most this factor. At that pace, all the earlier windows together cost less than the last.
 MAX_VOLUME_GROWTH = 4
 # A window with fewer states than this is not worth narrowing to an ellipsoid.
 MIN_ELLIPSOID_VOLUME = 20_000
-# A first window has a margin of so many counts, so that a count which never changes is not taken to be on its edge.
+# A first window has a margin of this many counts, so that a count which never changes is not taken to be on its edge.
 INITIAL_MARGIN = 2
 
 
 class WindowSolution(NamedTuple):
     """The solution in one window: its `answer`, its number of states, and the `leaks` through each face.
 
-    If some runs grow without bound, the leaks never fall. The answer has converged all the same if its `log_values`
-    agree with those from a smaller window. They are logarithms, so that the test is of relative change. NaN agrees with
-    nothing, and so turns that test off.
+    If some runs grow without bound, the leaks never fall. The answer has still converged if its `log_values` agree with
+    those from a smaller window. They are logarithms, so that the test is of relative change. The default, NaN, agrees
+    with nothing, and so turns that test off.
     """
 
     answer: Any
@@ -48,9 +48,9 @@ def enlarge_until_converged(
 ) -> Any:
     """Call `solve` on ever larger windows, and return the first answer that the truncation does not affect.
 
-    That is so when the leaks add up to no more than `tolerance`, or when every leaking face has been moved and the
-    answer has changed by no more than `tolerance`. Growth slows down near `max_states`, but it is for `solve` to refuse
-    a window that is too large.
+    An answer is accepted when the leaks add up to no more than `tolerance`, or when every leaking face has been moved
+    and the answer has changed by no more than `tolerance`. The windows grow more slowly near `max_states`, but `solve`
+    itself must refuse one that is too large.
     """
     earlier: list[tuple[Window, Any]] = []
     while True:
@@ -109,8 +109,8 @@ def window_around_attractors(
 ) -> tuple[Window, np.ndarray]:
     """A first window for the long run, and a state in it from which to explore, shaped (species, 1).
 
-    The window is a box that holds the start and every attractor. If that is large, and the start leads to the only
-    attractor, an ellipsoid around that point will do. Its shape comes from the linear noise approximation.
+    The window is a box that holds the start and every attractor. If the box is large, and the start leads to the only
+    attractor, an ellipsoid around that point is used instead. Its shape comes from the linear noise approximation.
     """
     start = process.starts[:, :1]
     radius = normal_radius(tolerance)
@@ -154,6 +154,6 @@ def _linear_noise_covariance(process: Process, centre: np.ndarray) -> np.ndarray
     if linear is None:
         return None
     jacobian, diffusion = linear
-    with warnings.catch_warnings(action="ignore"):  # rates of very different sizes spoil it, which shows below
+    with warnings.catch_warnings(action="ignore"):  # rates of very different sizes can spoil C, which is tested below
         covariance = solve_continuous_lyapunov(jacobian, -diffusion) + np.eye(len(jacobian)) / 4
     return covariance if np.isfinite(covariance).all() and np.linalg.eigvalsh(covariance).min() > 0 else None

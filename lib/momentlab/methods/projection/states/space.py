@@ -1,6 +1,5 @@
 """A process, and the jumps between its reachable states inside a window."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,8 +35,8 @@ class Process:
     """A model that begins in one of the states `starts`, and is killed on entering a state that is not `alive`.
 
     An array of states is shaped (species, n), and `alive` returns a boolean for each. If there is an `active_window`,
-    every state outside it is absorbing. So is a state with an impossible rate, unless the process `skips_impossible`
-    transitions, in which case only those have the rate 0.
+    every state outside it is absorbing. A state with an impossible rate is absorbing too, unless `skips_impossible` is
+    set, in which case only the impossible transitions get the rate 0.
     """
 
     numeric: NumericModel
@@ -80,7 +79,7 @@ class Process:
         return Window.enclosing(np.column_stack([lowest[self.free], np.minimum(largest[self.free], highest)]))
 
     def rates(self, states: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
-        """The propensities, shaped (transitions, n), and which states are impossible. Those have the propensities 0."""
+        """The propensities, shaped (transitions, n), and which states are impossible. Those get propensities of 0."""
         rates = self.numeric.rates(states, time)
         if self.active_window:
             rates[:, ~self.active_window.contains(states[self.free])] = 0
@@ -112,8 +111,8 @@ class StateSpace:
 
     By default the seeds are the process's starts. `states` is shaped (species, n). `rates[j, k]` is the propensity of
     transition j in state k at the given `time`, and `targets[j, k]` is where it leads: to the index of a state, or to
-    DEAD, OUTSIDE or IMPOSSIBLE. The last is a state with an impossible rate, which is no fault until it is likely to be
-    met.
+    DEAD, OUTSIDE or IMPOSSIBLE. The last stands for a state with an impossible rate, which is an error only if the
+    process is likely to reach it.
     """
 
     def __init__(self, process: Process, window: Window, seeds: np.ndarray | None = None, time: float = 0.0) -> None:
@@ -130,7 +129,7 @@ class StateSpace:
         reached = reachable(self.rate_matrix(), roots[roots >= 0]) & ~impossible
         if reached.sum() > process.max_states:
             raise process.too_large(window)
-        self._keep(reached)
+        self.keep_only(reached)
 
     def __len__(self) -> int:
         return self.states.shape[1]
@@ -172,16 +171,21 @@ class StateSpace:
         faces, which = np.nonzero(passed)
         return sparse.csr_array((rates[which], (faces, sources[which])), shape=(len(passed), len(self)))
 
-    def without(self, states: np.ndarray) -> "StateSpace":
-        """A copy in which the marked states are OUTSIDE."""
-        smaller = copy.copy(self)
-        smaller._keep(~states)
-        return smaller
+    def keep_only(self, kept: np.ndarray) -> None:
+        """Drop all but the marked states. Jumps to a dropped state then lead OUTSIDE."""
+        renumbered = np.where(kept, np.cumsum(kept) - 1, OUTSIDE).astype(np.int32)
+        targets = self.targets[:, kept]
+        self.targets = np.where(targets >= 0, renumbered[targets.clip(0)], targets)
+        self.rates = self.rates[:, kept]
+        self._index_states(self.states[:, kept])
+
+    def likeliest_impossible(self, weights: np.ndarray) -> tuple[np.ndarray, float]:
+        """The impossible state that gets the largest flow when the states have these `weights`, and the time."""
+        sources, rates, beyond = self.jumps_to(IMPOSSIBLE)
+        return beyond[:, (rates * weights[sources]).argmax()], self.time
 
     def refuse_impossible(self, weights: np.ndarray, explanation: str) -> NoReturn:
-        """Refuse the impossible state that gets the largest flow, when the states have these weights."""
-        sources, rates, beyond = self.jumps_to(IMPOSSIBLE)
-        self.process.refuse_state(beyond[:, (rates * weights[sources]).argmax()], self.time, explanation)
+        self.process.refuse_state(*self.likeliest_impossible(weights), explanation)
 
     def _candidates(self) -> np.ndarray:
         """Every living state in the window that the conservation laws and the limits allow, reachable or not."""
@@ -206,14 +210,6 @@ class StateSpace:
         self._indices = np.full(self.window.sides, OUTSIDE, dtype=np.int32)
         self._indices[tuple(states[self.free] - self.window.low[:, None])] = np.arange(len(self))
 
-    def _keep(self, kept: np.ndarray) -> None:
-        """Drop all but the marked states. Jumps to a dropped state then lead OUTSIDE."""
-        renumbered = np.where(kept, np.cumsum(kept) - 1, OUTSIDE).astype(np.int32)
-        targets = self.targets[:, kept]
-        self.targets = np.where(targets >= 0, renumbered[targets.clip(0)], targets)
-        self.rates = self.rates[:, kept]
-        self._index_states(self.states[:, kept])
-
 
 def reachable(rate_matrix: sparse.sparray, roots: np.ndarray) -> np.ndarray:
     """Which states can be reached from the indices `roots`, themselves included, by breadth-first search.
@@ -226,6 +222,4 @@ def reachable(rate_matrix: sparse.sparray, roots: np.ndarray) -> np.ndarray:
     indices = np.append(graph.indices, roots).astype(np.int32)
     pointers = np.append(graph.indptr, len(indices)).astype(np.int32)
     graph = sparse.csr_array((np.ones(len(indices)), indices, pointers), shape=(n + 1, n + 1))
-    found = np.zeros(n + 1, dtype=bool)
-    found[breadth_first_order(graph, n, return_predecessors=False)] = True
-    return found[:n]
+    return np.isin(np.arange(n), breadth_first_order(graph, n, return_predecessors=False))

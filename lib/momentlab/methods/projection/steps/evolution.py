@@ -2,6 +2,10 @@
 
 The probability lost by truncation bounds the error in the probability of any event (Munsky and Khammash, 2006). So an
 event of probability P has the relative error `tolerance` if the steps lose no more than tolerance * P in all.
+
+A solution may cost at most `limits.MULTIPLICATIONS`. Rather than work for minutes and then refuse, the solver forecasts
+the total cost after each step, from its recent pace, and refuses as soon as the forecast is above that limit. The same
+forecast drives the progress bar. It has no effect on any number that is returned.
 """
 
 import math
@@ -25,15 +29,15 @@ from .step import MIN_LOSS, Step
 
 # The bound on the error is accepted up to this multiple of the tolerance.
 ERROR_BOUND_FACTOR = 10
-# So many iterations of uniformisation cost as much as one Krylov step, if a cross-section has up to 100 states.
+# This many iterations of uniformisation cost as much as one Krylov step, if a cross-section has up to 100 states.
 KRYLOV_BREAK_EVEN = 6000
-# A fall of survival shortens the steps of uniformisation. Each fall by a factor e costs about so many iterations.
+# Falling survival shortens the steps of uniformisation. Each fall by a factor e costs about this many iterations.
 ITERATIONS_PER_DECAY = 100
 # The fastest exit rate times the time span may be at most this, or rounding of 1e-16 in each jump would add up.
 MAX_JUMPS = 1e13
 # With fewer states than this, in one or two species, it is cheap to allow a loss a million times smaller.
 SMALL_SUPPORT = 2000
-# The cost of the whole is predicted only after this many multiplications, which take a few seconds.
+# The forecast of the cost can lead to a refusal only after this many multiplications, which take a few seconds.
 MIN_WORK_TO_REFUSE = 4e9
 
 
@@ -83,9 +87,9 @@ def solve_forward(
 ) -> list[Snapshot]:
     """The solution of the forward equation at each of `times`, accurate relative to the probability of some event.
 
-    The function `log_probability` reads the logarithm of that probability from a snapshot. The first pass assumes that
-    it is `log_probability_guess`. If it turns out smaller, the equation is solved again with a smaller loss. An event
-    may be too rare for any pass, so the caller should ask `Snapshot.is_accurate_for`.
+    The function `log_probability` reads the logarithm of that probability from a snapshot. The first pass assumes the
+    value `log_probability_guess`. If the event turns out to be rarer, the equation is solved again with a smaller loss.
+    An event may be too rare for any pass, so the caller should check `Snapshot.is_accurate_for`.
 
     `pieces` are the spans of time inside which the rates have no switch. The clock starts where the first does, which
     by default is at 0. `bar` shows the progress.
@@ -98,10 +102,10 @@ def solve_forward(
     while True:
         try:
             solver = ForwardSolver(process, start, pieces, times[len(assumed) - 1], tolerance, bar)
-            # An early loss stays, so it must be small beside every later probability.
+            # An early loss is never made good, so it must be small compared with every later probability.
             smallest = np.minimum.accumulate(assumed[::-1])[::-1]
             history[: len(assumed)] = [solver.advance(*pair, len(times)) for pair in zip(times, smallest)]
-        except TooLarge:
+        except TooLarge:  # if a later pass is too costly, the earlier one stands
             if not history:
                 raise
             break
@@ -141,15 +145,15 @@ class ForwardSolver:
         self._killing_rate = 0.0  # the average in the last step
         self._steps = 0
         self._work = 0.0
-        self._recent_work = 0.0
+        self._recent_work = 0.0  # for the forecast of the cost, as is the next
         self._recent_time = 0.0
         self._sliding_window = SlidingWindowStepper(process, start)
         self._krylov = KrylovStepper(process, bar)
 
     def advance(self, until: float, log_probability: float, copies: int) -> Snapshot:
-        """Step to the time `until`, with a loss that is small beside an event with this log probability.
+        """Step to the time `until`, with a loss that is small compared with an event of this log probability.
 
-        The solution is refused if so many `copies` of it would not fit in memory.
+        `copies` is the number of snapshots that the caller will keep. They are refused if they would not fit in memory.
         """
         while self.time < until:
             while self._pieces[-1].end <= self.time:
@@ -158,13 +162,13 @@ class ForwardSolver:
             stop = min(until, piece.end)
             step = self._step(piece, stop - self.time, log_probability)
             if not (piece.holds_for(self.now.vector.states) and piece.holds_for(step.vector.states)):
-                # The step may have passed over a pulse that only such counts have.
+                # The pieces were cut for smaller counts, so the step may have passed over a pulse. Cut them again.
                 counts = np.hstack([self.now.vector.states, step.vector.states]).max(axis=1)
                 self._pieces = between(self.process.numeric.pieces(self._end, counts), self.time, self._end)[::-1]
                 continue
             self._accept(step, stop)
             if self.time < self._end:
-                self._check_cost(step, piece)
+                self._check_cost(piece)
         check_size(len(self.now.vector.probabilities), copies)
         return self.now
 
@@ -172,7 +176,7 @@ class ForwardSolver:
         """A Krylov step if the rates are fixed and it would be the cheaper, and otherwise one in a sliding window."""
         vector = self.now.vector
         max_exit_rate = self._sliding_window.max_exit_rate
-        while piece.steady and max_exit_rate:
+        while piece.steady and max_exit_rate:  # each Krylov step that fails lowers `max_length` for the next try
             length = min(max_length, self._krylov.max_length, 4 * (self.time - piece.start))
             if length * (max_exit_rate + ITERATIONS_PER_DECAY * self._killing_rate) < self._krylov_break_even():
                 break
@@ -228,31 +232,39 @@ class ForwardSolver:
         self._killing_rate = -step.log_survival / float(step.length)
         self._steps += 1
         self._work += step.work
-        # These moving sums cover about the last eighth of the work, so that one step which was cut short or taken again
-        # does not set the estimate of the work to come.
+        # These sums forget old steps, so that they cover about the last eighth of the work, and at least two steps.
         memory = max(1 - 8 * step.work / max(self._work, 1), 1 / 2)
         self._recent_work = memory * self._recent_work + step.work
         self._recent_time = memory * self._recent_time + step.length
 
     def _remaining_work(self, piece: Piece) -> float:
-        """An estimate of the multiplications still needed, from the recent work for each unit of time."""
-        # After one of a few switches the cost may be quite different, but many pieces are likely to be alike.
-        is_single_piece = piece.steady and len(self._pieces) < 10
-        time_left = (min(piece.end, self._end) if is_single_piece else self._end) - self.time
+        """A forecast of the multiplications that are still needed: the recent pace, times the time that is left.
+
+        The pace is the work for each unit of the model's time. It is averaged over several steps, so that one which was
+        cut short or taken again does not decide the forecast. Three corrections follow.
+        """
+        # 1. After a switch the pace may be quite different, so the forecast for fixed rates stops at the next switch.
+        #    With ten or more pieces to come, they are likely to be alike, and it runs to the end.
+        stops_at_switch = piece.steady and len(self._pieces) < 10
+        time_left = (min(piece.end, self._end) if stops_at_switch else self._end) - self.time
+        pace = self._recent_work / max(self._recent_time, 1e-30 * time_left)
+
+        # 2. A pace above the average so far is rising, as when the distribution spreads. It is expected to rise by the
+        #    same factor again, up to threefold, or by less if less time is left than has passed.
         elapsed = self.time - self._begin
-        work_per_time = self._recent_work / max(self._recent_time, 1e-30 * time_left)
-        # A cost above the average so far is a rising one, and will probably rise as much again, up to threefold.
-        rise = np.clip(work_per_time * elapsed / max(self._work, 1), 1, 3)
-        work = work_per_time * time_left * rise ** (time_left / max(elapsed, time_left))
+        rise = np.clip(pace * elapsed / max(self._work, 1), 1, 3)
+        work = pace * time_left * rise ** (time_left / max(elapsed, time_left))
+
+        # 3. If the piece is long enough for Krylov steps to take over, its cost no longer grows with its length. About
+        #    six such steps will reach the end of each piece.
         iterations = (piece.end - self.time) * self._sliding_window.max_exit_rate
         if piece.steady and iterations > 2 * self._krylov_break_even():
-            entries = len(self.now.vector.probabilities) * (len(self.process.numeric.jumps) + 1)
-            step_work = self._krylov.relative_cost * KRYLOV_WORK * entries
-            work = min(work, len(self._pieces) * 6 * step_work)  # a long time takes about six Krylov steps
+            entries = len(self.now.vector.probabilities) * (len(self.process.numeric.jumps) + 1)  # of the generator
+            work = min(work, 6 * len(self._pieces) * self._krylov.relative_cost * KRYLOV_WORK * entries)
         return float(work)
 
-    def _check_cost(self, step: Step, piece: Piece) -> None:
-        """Update the progress bar, and refuse as soon as the work so far shows that the end is out of reach."""
+    def _check_cost(self, piece: Piece) -> None:
+        """Update the progress bar, and refuse an explosion, too much rounding, or too high a forecast of the cost."""
         states = self.now.vector.states
         if states.max() > LARGE_COUNT and self._steps % 10 == 0:
             check_explosion(self.process.numeric, states[:, states.sum(axis=0).argmax()], piece.inside(self.time))
@@ -261,7 +273,7 @@ class ForwardSolver:
             self._bar.total = max(expected, 1.0)
             self._bar.update(self._work - self._bar.n)
         jumps = self._sliding_window.max_exit_rate * (min(piece.end, self._end) - self.time) if piece.steady else 0.0
-        if jumps > MAX_JUMPS and self.now.took_krylov_steps:  # before those, the rates may still be falling fast
+        if jumps > MAX_JUMPS and self.now.took_krylov_steps:  # until then, the rates may still be falling fast
             cause = f"its fastest rate has {jumps:.0e} jumps to go, over which rounding would add up"
         elif self._work > MIN_WORK_TO_REFUSE and expected > limits.MULTIPLICATIONS:
             cause = f"it has {states.shape[1]:,} states, and at this pace the rest would take minutes or more"

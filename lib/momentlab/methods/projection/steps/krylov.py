@@ -24,8 +24,7 @@ from momentlab.core.numeric.starts import ProbabilityVector
 from momentlab.core.work import interruptibly
 from momentlab.errors import TooLarge
 from momentlab.methods.common.explosion import LARGE_COUNT, check_explosion
-from momentlab.methods.projection.states.factors import LUFactors
-from momentlab.methods.projection.states.generator import Generator
+from momentlab.methods.projection.states.generator import Generator, LUFactors
 from momentlab.methods.projection.states.growth import MIN_SIDE_GROWTH, WindowSolution, enlarge_until_converged
 from momentlab.methods.projection.states.space import IMPOSSIBLE, Process, StateSpace
 from momentlab.methods.projection.states.window import Window
@@ -38,26 +37,17 @@ SHIFT_TIMES_LENGTH = 20
 MAX_DIMENSION = 48
 # Four more dimensions must change the distribution by less than this, summed over the states.
 KRYLOV_ATOL = 1e-12
-# For each entry of the generator, a step takes as long as so many multiplications in uniformisation do.
+# For each entry of the generator, a step takes as long as this many multiplications in uniformisation do.
 KRYLOV_WORK = 4000
 # A probability's scale is at least this, so that dividing by it cannot overflow.
 MIN_SCALE = 1e-280
 
 
-def _relative_cost(transitions: int) -> float:
-    """The cost of a step for each entry of the generator, as a fraction of KRYLOV_WORK.
-
-    That is mostly for the fill-in of the LU factors. With hundreds of transitions, as for the sizes of a burst, the
-    generator's band is nearly full already, and an entry costs about a tenth as much.
-    """
-    return min(max(50 / transitions, 0.1), 1)
-
-
 class KrylovSolution(NamedTuple):
-    """The end of a step, as found in a Krylov space of so many `dimensions`.
+    """The end of a step, as found in a Krylov space with this many `dimensions`.
 
     `probabilities` are given survival. `suppressed` has the expected number of jumps that were suppressed at each face
-    of the window, and last of those to impossible states. `slow_modes` counts the eigenvalues whose modes outlast the
+    of the window, and then the number to impossible states. `slow_modes` counts the eigenvalues whose modes outlast the
     step.
     """
 
@@ -74,7 +64,9 @@ class KrylovStepper:
     def __init__(self, process: Process, bar: tqdm | None) -> None:
         self.process = process
         self.max_length = math.inf
-        self.relative_cost = _relative_cost(len(process.numeric.jumps))
+        # KRYLOV_WORK is mostly for the fill-in of the LU factors. With hundreds of transitions, as for the sizes of a
+        # burst, the generator's band is nearly full already, and an entry costs about a tenth as much.
+        self.relative_cost = min(max(50 / len(process.numeric.jumps), 0.1), 1)
         self._work = 0.0  # in all the steps, including those that failed
         self._bar = bar
         self._space: StateSpace | None = None
@@ -86,45 +78,35 @@ class KrylovStepper:
         """
         process = self.process
         max_loss = max(max_loss, MIN_SCALE) / 2  # half for the window's edge, and half for the Krylov space
-        last = self._space
-        if last is not None and (last.time != time or (last.indices_of(vector.states) < 0).any()):
-            last = None
         work_before = self._work
 
         def solve(window: Window) -> WindowSolution:
-            if last and window is last.window:
-                space = last
-            else:
-                space = StateSpace(process, window.clipped_to(process.bounds), vector.states, time)
+            space = StateSpace(process, window.clipped_to(process.bounds), vector.states, time)
             solution = self._solve(space, vector, length, max_loss)
-            return WindowSolution((space, solution), len(space), solution.suppressed[:-1] if solution else np.zeros(1))
+            leaks = solution.suppressed[:-1] if solution else np.zeros(1)  # a larger window would not cure a failure
+            return WindowSolution((space, solution), len(space), leaks)
 
-        first = last.window if last else Window.enclosing(vector.states[process.free]).enlarged(MIN_SIDE_GROWTH)
-        space, solution = enlarge_until_converged(first, solve, max_loss, process.max_states)
+        if self._space and self._space.time == time and (self._space.indices_of(vector.states) >= 0).all():
+            window = self._space.window  # which was large enough for the last step
+        else:
+            window = Window.enclosing(vector.states[process.free]).enlarged(MIN_SIDE_GROWTH)
+        space, solution = enlarge_until_converged(window, solve, max_loss, process.max_states)
         self._space = space
         if solution is None:
             self.max_length = length / 3
             return None
         self.max_length = length * (30 if solution.dimensions <= MAX_DIMENSION / 3 else 2)
-        sources, rates, beyond = space.jumps_to(IMPOSSIBLE)
-        likeliest_impossible = None
-        if len(sources):
-            likeliest_impossible = (beyond[:, (rates * solution.probabilities[sources]).argmax()], time)
-        rounding = 1e-16 * space.rates.sum(axis=0).max() * length if solution.slow_modes > 1 else 0.0
-        after = ProbabilityVector(space.states, solution.probabilities)
-        lost = float(solution.suppressed[:-1].sum())
-        impossible = float(solution.suppressed[-1])
-        work = self._work - work_before
+        lost, impossible = float(solution.suppressed[:-1].sum()), float(solution.suppressed[-1])
         return Step(
-            after,
-            length,
-            solution.log_survival,
-            lost,
-            lost + max_loss,
-            impossible,
-            likeliest_impossible,
-            work,
-            rounding,
+            vector=ProbabilityVector(space.states, solution.probabilities),
+            length=length,
+            log_survival=solution.log_survival,
+            lost=lost,
+            lost_of_start=lost + max_loss,
+            impossible=impossible,
+            likeliest_impossible=space.likeliest_impossible(solution.probabilities) if impossible else None,
+            work=self._work - work_before,
+            rounding=1e-16 * space.rates.sum(axis=0).max() * length if solution.slow_modes > 1 else 0.0,
         )
 
     def _solve(
@@ -154,8 +136,8 @@ def _arnoldi(
 ) -> KrylovSolution | None:
     """Arnoldi's iteration for exp(h Q) p, or None if it does not converge.
 
-    `suppressed_rates` has a row for each face of the window and a last for impossible states, and a column for each
-    state.
+    `suppressed_rates` has a column for each state. It has a row for each face of the window, and a last row for jumps
+    to impossible states.
     """
     shift = SHIFT_TIMES_LENGTH / h
     factors = LUFactors(generator, shift)
@@ -186,7 +168,7 @@ def _arnoldi(
 
 
 def _estimate_scales(factors: LUFactors, p: np.ndarray, min_scale: float) -> np.ndarray:
-    """Roughly the most that each probability is during the step, by implicit Euler steps, which have no subtraction."""
+    """Roughly the largest value of each probability during the step, by implicit Euler, which has no subtraction."""
     sizes = np.maximum(p, min_scale)
     for _ in range(SHIFT_TIMES_LENGTH):
         after = factors.solve(p)
@@ -211,7 +193,7 @@ def _solve_projected(
     average = average @ basis
     mass = basis[0].sum()
     log_survival = slowest + np.log(end.sum() / mass)
-    if log_survival > -0.5:  # a slow decay is lost in the eigenvalue's rounding, but not in the flow to extinction
+    if log_survival > -0.5:  # rounding hides a slow decay in the eigenvalue, but not in the flow to extinction
         died = h * (basis @ generator.killing_rates) @ _exponential_and_average(projected)[1] / mass
         log_survival = np.log1p(-max(died, 0))
     suppressed = h * abs(suppressed_rates @ average / average.sum())
@@ -242,7 +224,7 @@ def _has_converged(solution: KrylovSolution, earlier: KrylovSolution, max_loss: 
 
 
 def _without_negatives(solution: KrylovSolution) -> KrylovSolution | None:
-    """Set to 0 the probabilities that rounding has made negative. The answer is None if it cannot be only rounding."""
+    """Set to 0 any probability that rounding has made negative. Returns None if rounding cannot explain the error."""
     if not solution.probabilities.min() > -KRYLOV_ATOL or math.isnan(solution.log_survival):
         return None
     p = solution.probabilities.clip(0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from momentlab.core.numeric.starts import ProbabilityVector
 
-# A step's last two estimates of each probability must agree to this relative error. The later one is better still.
+# A step's last two estimates of each probability must agree to this relative error. The later one is used.
 STEP_RTOL = 1e-10
 # This is the smallest loss that a float can tell from 0, with a few digits to spare.
 MIN_LOSS = 1e-312
@@ -30,7 +30,7 @@ class Step(NamedTuple):
     impossible
         The probability that reached a state with an impossible rate, as a fraction of what survived.
     likeliest_impossible
-        The likeliest such state and a time at which it is impossible, or None.
+        The likeliest such state, and a time at which it is impossible. It is None if no such state was reached.
     work
         The cost of the step, in multiplications.
     rounding
@@ -49,5 +49,5 @@ class Step(NamedTuple):
 
 
 def excess_difference(p: np.ndarray, earlier: np.ndarray) -> float:
-    """The sum over the states of the difference between two estimates, beyond the relative error that is allowed."""
+    """By how much two estimates differ beyond the relative error that is allowed, summed over the states."""
     return float((abs(p - earlier) - STEP_RTOL * abs(p)).clip(0).sum())

@@ -5,22 +5,22 @@ rule, the generator is frozen at the nearest of those times. With d = h / n, and
 
     p(t_n) is about exp(d Q_n / 2) exp(d Q_(n-1)) ... exp(d Q_1) exp(d Q_0 / 2) p(t_0).
 
-That is symmetric in time, so its error has only even powers of 1/n, and Richardson's extrapolation removes them in
-turn. Each exponential is found by uniformisation, so tiny probabilities keep their digits. The midpoint rule would not
-do: it never looks at the ends of the step, and so can miss the beginning of a steep switch.
+This product is symmetric in time, so its error has only even powers of 1/n, and Richardson's extrapolation removes them
+in turn. Each exponential is found by uniformisation, so tiny probabilities keep their digits. The midpoint rule is not
+used, because it never looks at the ends of the step, and so can miss the beginning of a steep switch.
 
 Such a step cannot be much longer than the relaxation time of the process. Where the rates change far more slowly than
 that, the equation is stiff, and backward differentiation formulas (BDF) take over if Q has a narrow band.
 """
 
 import warnings
-from functools import lru_cache
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
 from scipy.integrate import BDF
 
-from momentlab.core.numeric.schedule import Piece
+from momentlab.core.numeric.schedule import MIN_FRACTION_OF_SPAN, MIN_RELATIVE_LENGTH, Piece
 from momentlab.errors import TooLarge
 from momentlab.methods.common.solvers import steps
 
@@ -30,10 +30,59 @@ from .uniformisation import CALL_WORK, Uniformiser
 
 # With more substeps, the extrapolation would magnify rounding over a hundredfold.
 MAX_SUBSTEPS = 7
-# BDF is used up to so many diagonals on each side of the main one, since its LU factors fill in between them.
+# BDF is used up to this many diagonals on each side of the main one, since its LU factors fill in between them.
 MAX_BANDWIDTH = 60
-# After so many steps of BDF, the box is fitted to the probability again, and the cost is checked.
+# After this many steps of BDF, the box is fitted to the probability again, and the cost is checked.
 MAX_BDF_STEPS = 1000
+
+
+class BoxSolver:
+    """Chooses how to advance the probability in a box: by uniformisation, by extrapolation, or if `is_stiff` by BDF."""
+
+    def __init__(self) -> None:
+        self.is_stiff = False
+        self._max_length = np.inf  # the longest step over which the extrapolation is likely to converge
+
+    def plan(self, box: Box, piece: Piece, time: float, max_length: float, max_loss: float) -> tuple[float, np.ndarray]:
+        """The longest step that is worth trying, and an estimate of each cell's largest exit rate during that step."""
+        # BDF divides errors by its tolerance and squares them, which would overflow if the loss were any smaller.
+        self.is_stiff &= not piece.steady and box.bandwidth <= MAX_BANDWIDTH and max_loss > 1e-130
+        if piece.steady:
+            return max_length, box.rates(piece.middle)[1]
+        length = max_length if self.is_stiff else min(max_length, self._max_length)
+        samples = [box.rates(piece.inside(time + fraction * length))[1] for fraction in (1, 0.5, 0)]
+        return length, reduce(np.maximum, samples)
+
+    def advance(
+        self,
+        uniformiser: Uniformiser,
+        p: np.ndarray,
+        piece: Piece,
+        time: float,
+        length: float,
+        max_loss: float,
+        max_exit_rate: float,
+    ) -> tuple[np.ndarray | None, float]:
+        """The probability in each cell after a step, or None if the step did not converge; and the step's length.
+
+        `max_exit_rate` is the largest exit rate on the support.
+        """
+        if piece.steady:
+            return uniformiser.advance(p, piece.middle, length), length
+        if self.is_stiff:
+            return bdf_step(uniformiser, p, piece, time, length, max_loss)
+        after, length_factor, has_converged = richardson_step(uniformiser, p, piece, time, length, max_loss)
+        if uniformiser.impossible > 0.5:  # close in on the moment at which a rate goes wrong, for the message
+            length_factor, has_converged = 1 / 4, length < time / 100
+        # The success of a step that was cut short says nothing about longer ones.
+        if length_factor < 1 or length > self._max_length / 2:
+            self._max_length = length * length_factor
+        if not has_converged and length > max(MIN_RELATIVE_LENGTH * time, MIN_FRACTION_OF_SPAN * piece.end):
+            return None, length
+        # The equation is stiff if many steps remain, each of which holds jumps but moves little of the probability.
+        has_far_to_go = piece.end - time > 20 * length
+        self.is_stiff = has_far_to_go and max_exit_rate * length > 1 and abs(after - p).sum() < 0.1
+        return after, length
 
 
 def richardson_step(
@@ -56,22 +105,12 @@ def richardson_step(
         for k, coarser in enumerate(table, 1):
             row.append(row[-1] + (row[-1] - coarser) / ((substeps / (substeps - k)) ** 2 - 1))
         table = row
-        # The extrapolation magnifies what each row dropped, which is no fault of the step's length.
+        # The extrapolation magnifies what each row dropped, and a shorter step would not cure that error.
         uniformiser.dropped *= 2 ** (substeps - 1)
         noise = uniformiser.dropped + uniformiser.lost_to_fast_states + uniformiser.impossible
         if substeps > 2 and excess_difference(row[-1], row[-2]) <= max_loss / 4 + noise:
             return row[-1], 2 ** ((MAX_SUBSTEPS - 1 - substeps) / 2), True
     return table[-1], 1 / 3, False
-
-
-def suits_bdf(box: Box, max_loss: float) -> bool:
-    """Whether the band is narrow enough, and the solver can square an error over its tolerance without overflow."""
-    return _bandwidth(box) <= MAX_BANDWIDTH and max_loss > 1e-130
-
-
-def _bandwidth(box: Box) -> int:
-    """The farthest that a jump goes from the diagonal, with the cells numbered column by column."""
-    return int(abs(box.row_and_column_offsets @ [1, box.size // box.width]).max())
 
 
 def bdf_step(
@@ -84,21 +123,17 @@ def bdf_step(
     """
     box = uniformiser.box
     cells = np.arange(box.size)
-    targets = (cells + box.offsets[:, None]).ravel() % box.size  # the padding wraps round, at the rate 0
+    targets = (cells + box.offsets[:, None]).ravel() % box.size  # the padding wraps around, at the rate 0
     sources = np.tile(cells, len(box.offsets))
 
-    @lru_cache(maxsize=1)  # the iterations of one step are all at one time
-    def rates_at(elapsed: float) -> np.ndarray:
-        return box.rates(piece.inside(time + elapsed))[0]
-
     def right_hand_side(elapsed: float, q: np.ndarray) -> np.ndarray:
-        flows = rates_at(elapsed) * q
-        return np.bincount(targets, flows.ravel()) - flows.sum(axis=0)
+        rates, exit_rates, _ = box.rates(piece.inside(time + elapsed))
+        return np.bincount(targets, (rates * q).ravel()) - exit_rates * q
 
-    def generator(elapsed: float, _: np.ndarray) -> sparse.csc_array:
-        rates = rates_at(elapsed)
+    def generator(elapsed: float, q: np.ndarray) -> sparse.csc_array:
+        rates, exit_rates, _ = box.rates(piece.inside(time + elapsed))
         inflow = sparse.csc_array((rates.ravel(), (targets, sources)), shape=(box.size, box.size))
-        return inflow - sparse.diags_array(rates.sum(axis=0), format="csc")
+        return inflow - sparse.diags_array(exit_rates, format="csc")
 
     cutoff = max_loss / (10 * box.size)
     elapsed = 0.0
@@ -114,7 +149,8 @@ def bdf_step(
             if has_escaped and elapsed:
                 break
             p, elapsed = solver.y.copy(), solver.t
-            uniformiser.remove_impossible(p.copy(), piece.inside(time + elapsed))
+            now = piece.inside(time + elapsed)
+            uniformiser.remove_impossible(p.copy(), box.rates(now)[2], now)
             if solver.status == "finished" or has_escaped or contents.dead > 0.9 or uniformiser.impossible > max_loss:
                 break
     uniformiser.work += solver.nfev * (CALL_WORK + 10 * len(targets))
