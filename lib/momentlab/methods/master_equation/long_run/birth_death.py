@@ -227,4 +227,9 @@ class BirthDeathDistribution(Distribution):
 
 def _cumulant_of(q: np.ndarray, offsets: np.ndarray, order: int) -> float:
     """The cumulant of `offsets` that have the probabilities `q`. Both may be floats or FLINT numbers."""
-    return float(algebra.cumulants({(k,): q @ offsets**k for k in range(1, order + 1)})[order,])
+    moments: algebra.Moments = {}
+    weighted = q
+    for k in range(1, order + 1):
+        weighted = weighted * offsets
+        moments[k,] = weighted.sum()
+    return float(algebra.cumulants(moments)[order,])

@@ -47,12 +47,9 @@ class Line:
     @classmethod
     def of(cls, process: Process, survival: Survival) -> "Line | None":
         """The line on which a process moves, or None if it is not a birth-death chain."""
-        start, step = process.starts[:, 0], process.lattice.basis[0]
-        if (
-            len(process.lattice.basis) > 1
-            or (abs(process.numeric.jumps) != abs(step)).any()
-            or len(survival.groups) > 1
-        ):
+        start, basis = process.starts[:, 0], process.lattice.basis
+        step = basis[0]
+        if len(basis) > 1 or (abs(process.numeric.jumps) != abs(step)).any() or len(survival.groups) > 1:
             return None
         if not survival.groups:
             rising = step > 0

@@ -68,9 +68,7 @@ class Box:
         self.row_reach = int(abs(self.moves[:, 0]).max())
         interior = np.ones(window.sides[self._axes], dtype=bool)
         self.is_interior = np.pad(interior, process.max_jump[self._axes, None]).ravel()
-        states = self.states_of(np.arange(self.size))
-        self._can_jump = self.is_interior & process.numeric.allows(states) & process.alive(states)
-        self._states = states.astype(float)
+        self._kept_states = self._states() if process.numeric.varies_in_time else None  # fixed rates are found once
         self._last_time = math.nan
 
     def cells_of(self, states: np.ndarray) -> np.ndarray:
@@ -98,9 +96,10 @@ class Box:
         The same time is often asked for several times in a row, so the last answer is kept.
         """
         if time != self._last_time:
-            rates, is_impossible = self.process.rates(self._states, time)
-            rates *= self._can_jump
-            self._last_rates = rates, rates.sum(axis=0), np.flatnonzero(is_impossible & self._can_jump)
+            states, can_jump = self._kept_states or self._states()
+            rates, is_impossible = self.process.rates(states, time)
+            rates *= can_jump
+            self._last_rates = rates, rates.sum(axis=0), np.flatnonzero(is_impossible & can_jump)
             self._last_time = time
         return self._last_rates
 
@@ -114,6 +113,11 @@ class Box:
         has_escaped = is_alive & ~is_kept
         escaped = self.window.faces_crossed(states[:, has_escaped][self.process.free]) @ p[has_escaped]
         return BoxContents(cells[is_kept], states[:, is_kept], p[is_kept], float(p[~is_alive].sum()), escaped)
+
+    def _states(self) -> tuple[np.ndarray, np.ndarray]:
+        """The state in every cell, as floats, and whether the process can jump from it."""
+        states = self.states_of(np.arange(self.size))
+        return states.astype(float), self.is_interior & self.process.numeric.allows(states) & self.process.alive(states)
 
 
 class SlidingBox:
@@ -141,7 +145,7 @@ class SlidingBox:
     def predict(self, before: ProbabilityVector, after: ProbabilityVector, length_factor: float) -> None:
         """Set the margin for a step `length_factor` times as long as the one that led from `before` to `after`.
 
-        The margin allows for the support to advance half as fast again as it did then, and at most halves in one step.
+        The support may advance 1.5 times as fast as it did in that step. The margin shrinks by at most a half.
         """
         old, new = self._extent(before), self._extent(after)
         advance = ((new - old) * [-1, 1]).clip(0)

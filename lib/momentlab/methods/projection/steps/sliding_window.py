@@ -7,13 +7,14 @@ chosen to suit the support alone, and the price is that a step loses some probab
 As in an adaptive ODE solver, there is one loop: try a step, and accept it if its loss is small enough. Probability is
 lost in three ways, and one setting controls each of them:
 
-    Probability is lost when it    Setting       After a rejected step      After an accepted step
-    escapes from the box           the margin    wider where it escaped     as far as the support advanced
-    enters too fast a state        the rate      half as high again         rising as the largest exit rate rose
-    falls below the cutoff         the cutoff    lower                      aimed at a third of the permitted loss
+    Probability is lost when it     Setting      After a rejected step     After an accepted step
+    escapes from the box            the margin   widened where it escaped  set by how far the support advanced
+    enters a state whose exit rate  the rate     multiplied by 1.5         set by how much the largest exit rate rose
+      is above the rate
+    falls below the cutoff          the cutoff   lowered                   aimed at a third of the permitted loss
 
-A rejected step changes only the setting that lost the most. Steps are kept short enough for each to be a good guide to
-the next, and a step in which nearly everything dies is taken again with a shorter length.
+A rejected step changes only one setting, the main cause of its loss. Steps are kept short enough for each to be a good
+guide to the next, and a step in which nearly everything dies is taken again with a shorter length.
 
 Two parts of the work are in other files: `box.SlidingBox` chooses the margin, and `varying_rates.BoxSolver` solves the
 equation inside the box.
