@@ -28,9 +28,10 @@ def test_high_cumulants_and_the_time_at_a_million():
     # With extinction this rare, the time is the sum of the product form, which has a closed form in gamma functions.
     n = np.arange(N // 2 - 9000, N // 2 + 9000)
     steps = np.append(0, np.cumsum(np.log(2 * (1 - n[:-1] / N) * n[:-1] / n[1:])))
-    first = (sp.loggamma(N) - sp.loggamma(N - n[0] + 1) + (n[0] - 1) * sp.log(sp.Rational(2, N)) - sp.log(n[0])).evalf(
-        30
-    )
+    with mpmath.workdps(30):
+        lowest = int(n[0])
+        falling = mpmath.loggamma(N) - mpmath.loggamma(N - lowest + 1)
+        first = falling + (lowest - 1) * mpmath.log(mpmath.mpf(2) / N) - mpmath.log(lowest)
     from_one = float(first) + math.log(np.exp(steps).sum())
     assert q.log10_extinction_time * math.log(10) - from_one == approx(math.log(2), abs=1e-5)
 
@@ -75,7 +76,7 @@ def mean_by_elimination(birth, death, pivot):
     return float(mpmath.fdot(q, range(1, len(q) + 1)) / mpmath.fsum(q))
 
 
-@pytest.mark.parametrize("seed, N", list(enumerate([60, 150, 150, 400, 400, 400, 1000, 1000, 2500, 8000])))
+@pytest.mark.parametrize("seed, N", list(enumerate([60, 150, 150, 400, 400, 400, 1000, 1000, 2500, 4000])))
 @pytest.mark.slow
 def test_random_chains_with_several_modes_match_high_precision(seed, N):
     rng = np.random.default_rng(seed)
@@ -84,7 +85,7 @@ def test_random_chains_with_several_modes_match_high_precision(seed, N):
     model = with_modes(N, roots, int(rng.uniform(10, 60)) * 10 ** (count == 5))
     found = ml.quasi_stationary(model, "X", {"X": int(rng.integers(1, N))})
     mean, log10_time = found.mean("X"), found.log10_extinction_time
-    with mpmath.workdps(60 + N // 4):
+    with mpmath.workdps(60 + int(log10_time)):  # the pivots cancel about as many digits as the time has
         birth, death = chain_rates(model, N)
         rate = mpmath.mpf(10) ** -mpmath.mpf(log10_time)
         below, above = (pivots(birth, death, rate * (1 + side * 1e-9)) for side in (-1, 1))

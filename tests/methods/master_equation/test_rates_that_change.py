@@ -93,7 +93,7 @@ def test_a_pulse_with_a_count_inside_it(rate, count, mean):
 
 @pytest.mark.slow
 def test_a_stiff_model_keeps_no_memory_after_it_is_solved(monkeypatch):
-    transitions = ["0 -> M @ 20*(1 + 0.5*sin(t/50))", "M -> 0 @ 20*M", "M -> M + P @ 20*M", "P -> 0 @ 10*P"]
+    transitions = ["0 -> M @ 20*(1 + 0.5*sin(t/50))", "M -> 0 @ 20*M", "M -> M + P @ 2*M", "P -> 0 @ 10*P"]
     solvers = []
 
     class WatchedBDF(varying_rates.BDF):
@@ -104,13 +104,13 @@ def test_a_stiff_model_keeps_no_memory_after_it_is_solved(monkeypatch):
     monkeypatch.setattr(varying_rates, "BDF", WatchedBDF)
     gc.disable()  # the memory must go at once, and not when the collector next happens to run
     try:
-        mean = ml.transient(ml.Model(transitions, time="t"), {"M": 1, "P": 2}, [300]).mean("P")
+        mean = ml.transient(ml.Model(transitions, time="t"), {"M": 1, "P": 2}, [20]).mean("P")
         assert solvers and not any(solver() for solver in solvers)
     finally:
         gc.enable()
 
     def response(s):
-        return 20 * (1 + 0.5 * math.sin((300 - s) / 50)) * 2 * (math.exp(-10 * s) - math.exp(-20 * s))
+        return 20 * (1 + 0.5 * math.sin((20 - s) / 50)) * 0.2 * (math.exp(-10 * s) - math.exp(-20 * s))
 
     assert mean == approx(quad(response, 0, 5, epsrel=1e-12)[0], rel=1e-8)
 

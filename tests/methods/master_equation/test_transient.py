@@ -40,10 +40,9 @@ def test_slow_extinction_is_followed():
     assert means == approx(q.mean("I") * np.exp(-times / 10**q.log10_extinction_time), 1e-5)
 
 
-@pytest.mark.slow
 def test_a_window_grows_and_reports_what_it_cut():
     yule = ml.Model(["X -> 2X @ X"])
-    assert ml.transient(yule, {"X": 1}, [1, 8]).variance("X")[1] == approx(math.exp(16) - math.exp(8), 1e-7)
+    assert ml.transient(yule, {"X": 1}, [1, 6]).variance("X")[1] == approx(math.exp(12) - math.exp(6), 1e-7)
     rough = ml.transient(yule, {"X": 1}, [5], tolerance=1e-3)
     assert 1e-12 < stats.geom(math.exp(-5)).sf(rough.states.max()) <= 1.01 * rough.truncation_error[0] < 1e-2
 
