@@ -10,7 +10,7 @@ import sys
 
 from slicing import needed_cells
 
-from momentlab.running import agreement, figure, notebooks, slices
+from momentlab.running import agreement, figure, notebooks
 from momentlab.running.copies import BUNDLE_ROOT
 from momentlab.running.jobs import Job, JobMaker, Outcome
 from momentlab.running.notebooks import Notebook
@@ -20,7 +20,7 @@ from momentlab.running.pools import run_all
 def proposals(notebook: Notebook) -> dict[str, list[int]]:
     """For each item, the positions among the code cells of those that it seems to need."""
     items = figure.stored_items(notebook)
-    code = slices.code_cells(notebook)
+    code = figure.code_cells(notebook)
     found = {}
     for name in dict.fromkeys(item.name for item in items):
         needed = needed_cells(notebook.cells, [item.cell_index for item in items if item.name == name])
@@ -41,7 +41,7 @@ def differences(stem: str, name: str, outcome: Outcome) -> list[str]:
 
 def tested(notebook: Notebook, proposed: dict[str, list[int]]) -> dict[str, list[int]]:
     """Those of the proposed slices that give the whole run's files. Items with the same slice share a run."""
-    code = slices.code_cells(notebook)
+    code = figure.code_cells(notebook)
     names_by_cells: dict[frozenset[int] | None, list[str]] = {}
     for name, positions in proposed.items():
         names_by_cells.setdefault(frozenset(code[position] for position in positions), []).append(name)
@@ -60,8 +60,8 @@ def tested(notebook: Notebook, proposed: dict[str, list[int]]) -> dict[str, list
 
 
 def main() -> int:
-    bundled = {slices.code_digest(notebook): notebook for notebook in notebooks.bundled()}
-    record = {digest: kept for digest, kept in json.loads(slices.RECORD.read_bytes()).items() if digest in bundled}
+    bundled = {figure.code_digest(notebook): notebook for notebook in notebooks.bundled()}
+    record = {digest: kept for digest, kept in json.loads(figure.SLICES.read_bytes()).items() if digest in bundled}
     status = 0
     for digest, notebook in bundled.items():
         proposed = proposals(notebook)
@@ -70,7 +70,7 @@ def main() -> int:
         if record[digest] != proposed:
             status = 1
         lines = [f"{json.dumps(known)}: {json.dumps(record[known])}" for known in bundled if known in record]
-        slices.RECORD.write_bytes(("{\n" + ",\n".join(lines) + "\n}\n").encode())
+        figure.SLICES.write_bytes(("{\n" + ",\n".join(lines) + "\n}\n").encode())
     return status
 
 

@@ -12,7 +12,7 @@ from record_slices import proposals
 from slicing import needed_cells
 from tolerances import approx
 
-from momentlab.running import agreement, figure, notebooks, slices
+from momentlab.running import agreement, figure, notebooks
 from momentlab.running.cells import Cell
 
 NUMBERED = [
@@ -142,7 +142,7 @@ def test_an_item_alone_follows_edits_that_no_name_shows(tmp_path):
 
 @pytest.mark.parametrize("notebook", notebooks.bundled(), ids=lambda notebook: notebook.stem)
 def test_the_slices_are_recorded_for_the_present_code(notebook):
-    recorded = json.loads(slices.RECORD.read_bytes()).get(slices.code_digest(notebook))
+    recorded = json.loads(figure.SLICES.read_bytes()).get(figure.code_digest(notebook))
     assert recorded == proposals(notebook), "Run `make notebooks`."
 
 
@@ -166,9 +166,9 @@ def test_cells_are_skipped_only_in_the_bundled_code(tmp_path, place, old, new, i
     nbformat.write(copy, path)
     notebook = notebooks.Notebook(path)
     (index,) = [item.cell_index for item in figure.stored_items(notebook) if item.name == "figure-2"]
-    chosen = slices.cells_to_run(notebook, "figure-2", {index})
+    chosen = figure.cells_to_run(notebook, "figure-2", {index})
     assert {index, len(notebook.cells) - 1} <= chosen
-    assert (chosen >= set(slices.code_cells(notebook)) & set(range(index))) != is_sliced
+    assert (chosen >= set(figure.code_cells(notebook)) & set(range(index))) != is_sliced
 
 
 @pytest.mark.slow

@@ -20,12 +20,12 @@ from momentlab.core.symbolic.inputs import Values
 from momentlab.core.symbolic.model import Model
 from momentlab.core.work import progress
 from momentlab.errors import AccuracyWarning, ModelError, TooLarge
-from momentlab.methods.master_equation.hidden_counts import forward_algorithm
 from momentlab.methods.master_equation.transition_probability import (
     HIDDEN,
     LogProbability,
     NoSuchStep,
     batch_log_probabilities,
+    forward_algorithm,
     transition_probability,
 )
 

@@ -9,6 +9,6 @@ A command's way through the folder, which is also the order in which to read it:
     pools               run many, here or on a cluster
     run                 `momentlab run`, with agreement (did the results change?) and gallery (the page over them)
     sweep               `momentlab sweep`, with gather (one table from the tables of all its runs)
-    figure              `momentlab figure`, with slices (which cells does one figure need?)
+    figure              `momentlab figure`
     copies              `momentlab copy`
 """

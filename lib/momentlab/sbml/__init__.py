@@ -2,5 +2,5 @@
 
 Read `reader` first: it turns reactions into transitions. `document` opens a file and refuses what has no meaning for
 a Markov chain, `quantities` says what each name stands for, and `mathml` turns a formula into SymPy and into text.
-`directions` splits a reversible reaction, and `units` turns amounts into counts.
+`units` turns amounts into counts.
 """

@@ -3,7 +3,6 @@
 distributions            the result: probabilities on states, and the moments that follow from them
 transient                the distribution through time
 transition_probability   the probability of going from one observed state to the next, for the likelihood
-hidden_counts            the same for a sequence of observations in which some counts were not seen
 long_run/                stationary and quasi-stationary distributions
 passage/                 first passage
 """

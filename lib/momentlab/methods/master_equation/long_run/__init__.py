@@ -3,6 +3,5 @@
 birth_death    one count that moves by single steps, at any size; `lines` recognises such a model
 stationary     what the user calls, and the choice of a window for any other model
 slowest_mode   the answer in one window, which is the generator's leading eigenvector
-gauss_seidel   an iterative method for that eigenvector, where the generator is too large to factor
 endings        absorbing classes, and what to say when a process has no single long-run distribution
 """
