@@ -23,8 +23,7 @@ from momentlab.report.tables import Table
 from .answers import Answers, quantities
 from .chart import MARKERS, NUMERICAL_ERROR, chart
 from .estimates import Estimates
-from .remarks import attractors_in_words, impossible_values, remarks
-from .verdict import Evidence, recommend
+from .verdict import Evidence, attractors_in_words, impossible_values, recommend, remarks
 
 WORST_SPECIES = "the worst species"
 SAME_ANSWER = 10 * NUMERICAL_ERROR  # Two integrations of the same equations differ by less than this.

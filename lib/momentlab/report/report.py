@@ -19,8 +19,8 @@ from momentlab.drawing.style import SHEET
 from momentlab.errors import ModelError
 from momentlab.files import markdown, storage
 
-from . import panels, pictures, verdicts
-from .claims import Claims
+from . import panels, pictures
+from .claims import Claims, quotation_of, summary
 from .tables import Table, latex_float
 
 
@@ -340,7 +340,7 @@ class Report(Claims):
         >>> report.verdicts()
         {'text/markdown': '> **Differs:** Table 1. It is a third.'}
         """
-        _show(verdicts.quotation_of(self.claims[self._claims_shown :]))
+        _show(quotation_of(self.claims[self._claims_shown :]))
         self._claims_shown = len(self.claims)
 
     def finish(self) -> None:
@@ -354,8 +354,8 @@ class Report(Claims):
         >>> sorted(os.listdir("results/empty"))
         ['README.md', 'claims.json', 'report.json']
         """
-        summary = verdicts.summary(self._claims_for_display)
-        _show(summary)
+        closing = summary(self._claims_for_display)
+        _show(closing)
         if not self._folder:
             return
         files: dict[str, bytes] = {}
@@ -372,7 +372,7 @@ class Report(Claims):
             parts += filter(
                 None, [picture, f"{entry.caption_markdown} ({markdown.file_links(list(item_files))})", entry.body]
             )
-        page = "\n\n".join([*parts, summary, storage.GENERATED_NOTICE])
+        page = "\n\n".join([*parts, closing, storage.GENERATED_NOTICE])
         files |= {"claims.json": storage.json_bytes(self.claims), "README.md": f"{page}\n".encode()}
         record = {"format": storage.FORMAT, "title": self._title, "items": items, "files": [*files]}
         storage.write_report(self._folder, {**files, "report.json": storage.json_bytes(record)})

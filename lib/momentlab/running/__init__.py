@@ -5,7 +5,7 @@ A command's way through the folder, which is also the order in which to read it:
     notebooks, cells    find a notebook, and read its parameters
     files               read the values in a parameter file or a grid
     jobs                one notebook at one set of values, in a form that can be sent to another machine
-    execute, kernels    run one job, in a kernel of its own, with forking (a quicker way to start one)
+    execute             run one job, in a kernel of its own, with forking (a quicker way to start one)
     pools               run many, here or on a cluster
     run                 `momentlab run`, with agreement (did the results change?) and gallery (the page over them)
     sweep               `momentlab sweep`, with gather (one table from the tables of all its runs)

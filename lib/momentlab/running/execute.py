@@ -1,11 +1,21 @@
-"""One job through papermill, in a scratch folder. Nothing of the user's is touched here."""
+"""One job through papermill, in a scratch folder. Nothing of the user's is touched here.
 
+The job gets a kernel of its own, from this environment and with none of the user's settings. The kernel is killed when
+the job must stop.
+"""
+
+import asyncio
+import contextlib
 import logging
+import os
 import platform
 import re
+import signal
+import sys
 import tempfile
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from itertools import pairwise
 from pathlib import Path
@@ -13,13 +23,16 @@ from typing import Any
 
 import nbformat
 import papermill
+from jupyter_client.kernelspec import KernelSpec
+from jupyter_client.manager import AsyncKernelManager
+from jupyter_client.provisioning import LocalProvisioner
 
 from momentlab.files import storage
 
 from . import cells
 from .cells import INJECTED_TAG
+from .forking import SERVER, kernel_environment
 from .jobs import Job, Outcome, library_digest
-from .kernels import kernel_manager
 
 RECORDED_PACKAGES = [
     "momentlab",
@@ -38,6 +51,14 @@ KERNEL_TIMEOUT = 300
 ADDED_BY_PAPERMILL = {INJECTED_TAG, "papermill-error-cell-tag"}  # tags
 
 logging.getLogger("papermill").setLevel(logging.CRITICAL)
+
+LAUNCHER = [sys.executable, "-m", "ipykernel_launcher"]
+# SymPy and matplotlib make many long-lived objects, which Python would search for cycles again and again.
+RAISE_GC_THRESHOLD = "__import__('gc').set_threshold(100_000)"
+# matplotlib reads a matplotlibrc in the working folder before any other, so it must be imported from another folder.
+IMPORT_MATPLOTLIB_FROM = "with __import__('contextlib').chdir({folder!r}): __import__('matplotlib')"
+STOP_POLL_SECONDS = 0.1
+MAX_SOCKET_FOLDER_BYTES = 90  # on macOS, a socket's whole path may have only 104 bytes
 
 
 def execute(job: Job, threads: int, cancelled: Callable[[], bool]) -> Outcome:
@@ -201,3 +222,72 @@ def _with_streams_joined(outputs: list[Any]) -> list[Any]:
         else:
             joined.append(output)
     return joined
+
+
+class _ForkingProvisioner(LocalProvisioner):
+    async def launch_kernel(self, cmd: list[str], **options: Any) -> Any:
+        kernel = SERVER.fork(cmd[len(LAUNCHER) :], options["env"], options["cwd"])
+        if kernel is None:
+            return await super().launch_kernel(cmd, **options)
+        self.process = kernel  # type: ignore[assignment]
+        self.pid = self.pgid = kernel.pid  # type: ignore[assignment]
+        return self.connection_info
+
+
+@contextlib.contextmanager
+def kernel_manager(job: Job, scratch: Path, threads: int, must_stop: Callable[[], bool]) -> Iterator[type]:
+    """A class for papermill to start the job's kernel with. The kernel dies once `must_stop()`, or on exit."""
+    started: list[AsyncKernelManager] = []
+    finished = threading.Event()
+    folder = Path(job.folder) if Path(job.folder).is_dir() else scratch  # a worker may not have the folder
+    command = [*LAUNCHER, "-f", "{connection_file}", f"--IPKernelApp.exec_lines={RAISE_GC_THRESHOLD}"]
+    command.append("--IPKernelApp.log_level=CRITICAL")  # or it may log, as an error, the interrupt that ends it
+    if (folder / "matplotlibrc").exists():
+        command.append(f"--IPKernelApp.exec_lines={IMPORT_MATPLOTLIB_FROM.format(folder=str(scratch))}")
+    environment = kernel_environment(threads, job.width) | {"IPYTHONDIR": str(scratch)}
+    spec = KernelSpec(argv=command, language="python", env=environment)
+
+    class Manager(AsyncKernelManager):
+        kernel_spec = spec  # type: ignore[assignment]
+
+        async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
+            started.append(self)
+            if job.uses_library:
+                self.provisioner = _ForkingProvisioner(kernel_spec=spec, parent=self)
+            self.connection_file = str(scratch / "kernel.json")
+            if sys.platform != "win32" and len(bytes(scratch)) < MAX_SOCKET_FOLDER_BYTES:
+                self.transport = "ipc"  # with socket files, two kernels cannot both choose the same port
+                self.ip = str(scratch / "k")
+            await super().start_kernel(**options | {"cwd": str(folder)})
+
+    def kill_when_asked() -> None:
+        while not finished.wait(STOP_POLL_SECONDS):
+            if must_stop():
+                _kill(started)
+
+    threading.Thread(target=kill_when_asked, daemon=True).start()
+    try:
+        yield Manager
+    finally:
+        finished.set()
+        _kill(started)
+        _close_event_loop()
+
+
+def _close_event_loop() -> None:
+    """papermill's client opens an event loop for this thread, and leaves it open."""
+    with contextlib.suppress(RuntimeError):  # the job failed before there was a loop
+        asyncio.get_event_loop().close()
+    asyncio.set_event_loop(None)
+
+
+def _kill(managers: list[AsyncKernelManager]) -> None:
+    for manager in managers:
+        process = getattr(manager.provisioner, "process", None)
+        if process is None or process.poll() is not None:
+            continue
+        with contextlib.suppress(ProcessLookupError):
+            if sys.platform == "win32":
+                process.kill()
+            else:
+                os.killpg(process.pid, signal.SIGKILL)  # with any processes that the notebook started

@@ -68,7 +68,7 @@ class JobMaker:
         self._timeout = timeout
         self._code = storage.digest(storage.json_bytes([notebook.sources, library_digest()]))
         self._paths = [name for name, rule in notebook.rules.items() if kind_of(rule) == "path"]
-        self._files: dict[Path, Input] = {}
+        self._read = cache(lambda path: Input(path.name, path.read_bytes()))
 
     def make(self, given: Mapping[str, Any]) -> Job:
         """`given` has values as they were written, under the notebook's own names."""
@@ -100,11 +100,6 @@ class JobMaker:
             key=storage.digest(json.dumps([self._code, identity]).encode())[:KEY_LENGTH],
             timeout=self._timeout,
         )
-
-    def _read(self, path: Path) -> Input:
-        if path not in self._files:
-            self._files[path] = Input(path.name, path.read_bytes())
-        return self._files[path]
 
 
 def with_record(
