@@ -17,6 +17,7 @@ TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.r
 FAMILIES = [f"methods.{path.parent.name}" for path in PACKAGE.glob("methods/*/__init__.py")]
 FAMILIES.remove("methods.common")
 FAMILIES.remove("methods.projection")
+MAX_STATEMENTS = 12_858
 SHARED = {"errors", "limits", "files", "parameters"}
 MATHEMATICS = {"errors", "limits", "core", "typeset", "drawing"}
 MAY_IMPORT = {
@@ -65,6 +66,12 @@ def test_every_folder_has_its_place_and_says_what_it_does():
     folders = {path.parent for path in TREES} - {PACKAGE, PACKAGE / "methods"}
     assert {layer_of(".".join(folder.relative_to(PACKAGE.parent).parts)) for folder in folders} == set(MAY_IMPORT)
     assert all(ast.get_docstring(TREES[folder / "__init__.py"]) for folder in folders)
+
+
+def test_the_library_stays_small():
+    """Growth must be a decision. Comments, docstrings and line breaks are not counted, so cutting them is no help."""
+    statements = [node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.stmt)]
+    assert sum(not isinstance(getattr(node, "value", None), ast.Constant) for node in statements) <= MAX_STATEMENTS
 
 
 def test_no_module_touches_anothers_private_members():

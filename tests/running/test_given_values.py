@@ -11,7 +11,7 @@ from commands import in_process, momentlab, notebook_of
 
 from momentlab import ModelError
 from momentlab.parameters import check_parameters
-from momentlab.running import files, gather, notebooks
+from momentlab.running import files, notebooks, sweep
 
 
 @pytest.fixture(autouse=True)
@@ -228,9 +228,9 @@ report.finish()
     ],
 )
 def test_a_value_in_a_heading_becomes_a_column(heading, plain):
-    assert gather.plain_form([{heading: "7"}]) == [plain]
+    assert sweep.plain_form([{heading: "7"}]) == [plain]
 
 
 def test_no_is_false_only_in_a_column_of_flags():
     rows = [{"stable": "no", "roots": "no"}, {"stable": "yes", "roots": "two"}]
-    assert gather.plain_form(rows) == [{"stable": "False", "roots": "no"}, {"stable": "True", "roots": "two"}]
+    assert sweep.plain_form(rows) == [{"stable": "False", "roots": "no"}, {"stable": "True", "roots": "two"}]

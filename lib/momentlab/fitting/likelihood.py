@@ -151,7 +151,7 @@ def _describe(observed: Observations, k: int) -> str:
 def warn_of_impossible_rates(likelihood: LogProbability) -> None:
     if likelihood.impossible_rates > INVALID_RATE_TOLERANCE:
         warnings.warn(
-            f"Between two rows the process has a chance of about {likelihood.impossible_rates:.0e} of meeting a "
+            f"Between two rows the process has a probability of about {likelihood.impossible_rates:.0e} of meeting a "
             "negative or undefined rate, which was taken as 0. If that is meant, write the rate as max(0, ...).",
             AccuracyWarning,
             stacklevel=3,
@@ -160,7 +160,7 @@ def warn_of_impossible_rates(likelihood: LogProbability) -> None:
 
 def _check_rows(numeric: NumericModel, observed: Observations) -> None:
     if numeric.varies_in_time and observed.times.min() < 0:
-        raise NoSuchStep("The model's clock starts at 0, so the data cannot have a negative time.")
+        raise NoSuchStep("The model's time starts at 0, so the data cannot have a negative time.")
     is_above_limits = ~numeric.allows(observed.counts.clip(0))
     if is_above_limits.any():
         row = int(is_above_limits.argmax())

@@ -52,7 +52,7 @@ def choose_header(
 ) -> str:
     """The header of the column of times.
 
-    We prefer "time" or the model's clock, and then a word such as "day". A capital T comes last, since it may be a
+    We prefer "time" or the model's own name, and then a word such as "day". A capital T comes last, since it may be a
     temperature.
     """
     capitals = [header for header in candidates if len(header) == 1 and header not in clocks]

@@ -8,7 +8,7 @@ A command's way through the folder, which is also the order in which to read it:
     execute             run one job, in a kernel of its own, with forking (a quicker way to start one)
     pools               run many, here or on a cluster
     run                 `momentlab run`, with agreement (did the results change?) and gallery (the page over them)
-    sweep               `momentlab sweep`, with gather (one table from the tables of all its runs)
+    sweep               `momentlab sweep`, which also gathers the tables of all its runs
     figure              `momentlab figure`
     copies              `momentlab copy`
 """

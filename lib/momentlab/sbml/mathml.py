@@ -14,7 +14,7 @@ from momentlab.errors import ModelError
 MAX_NODES = 100_000  # in all of a file's formulas: functions that call each other can multiply them without end
 AVOGADRO = sp.Rational("6.02214179e23")  # as SBML fixes it
 
-# These stand for the clock and for pi until we choose names for them that the file does not use.
+# These stand for the time and for pi until we choose names for them that the file does not use.
 UNNAMED_CLOCK = sp.Dummy("t")
 UNNAMED_PI = sp.Dummy("pi")
 

@@ -93,7 +93,7 @@ def test_an_infinite_mean_is_refused_and_the_other_answers_stand():
     assert end.probability == approx(1, rel=1e-9) and "probability 1" in repr(end)
     with pytest.warns(ml.AccuracyWarning, match="did not converge"):
         assert not end
-    with pytest.raises(ml.ModelError, match="mean is infinite.*chance is 0.999"):
+    with pytest.raises(ml.ModelError, match="mean is infinite.*probability is 0.999"):
         print(end.mean_time)
 
 

@@ -153,7 +153,7 @@ def test_a_start_may_hold_several_conserved_totals():
     poisson = ml.stationary(ml.Model(["0 <-> A @ 12, A"]))
     found = ml.transient(ml.Model(["A <-> B @ A, 2*B"]), poisson, [0, 50])
     assert found.marginal("B")[1, :15] == approx(stats.poisson(4).pmf(range(15)), abs=1e-10)
-    with pytest.raises(ml.ModelError, match="gives a chance to A = 6.*above a limit"):
+    with pytest.raises(ml.ModelError, match="gives a probability to A = 6.*above a limit"):
         ml.transient(ml.Model(["A -> 0 @ A"], limits={"A": 5}), ml.stationary(ml.Model(["0 -> A @ 6 - A"])), [1])
     with pytest.raises(ml.ModelError, match="Only solve can start from a closure's"):
         ml.transient(sis(2, 50), ml.moment_equations(sis(2, 50), 2).close("normal").solve({"I": 20}, [1]), [1])

@@ -2,7 +2,7 @@
 
 The source is written from the parsed tree, with x0, x1, ... for the species and c0, c1, ... for the
 parts that hold no species. So none of the user's text is in it, and it does not change with the
-parameters' values. In a model with a clock, some of the c's change with time.
+parameters' values. If the rates depend on time, some of the c's change with time.
 """
 
 from collections.abc import Callable, Mapping, Sequence

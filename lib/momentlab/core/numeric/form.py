@@ -165,7 +165,7 @@ def start_formulas(model: Model, initial: Values) -> list[sp.Expr]:
 
 def _require_values(model: Model) -> None:
     if model.bindings.missing:
-        # An undeclared clock is the likeliest cause, so it is named first.
+        # An undeclared time variable is the likeliest cause, so it is named first.
         name = min(model.bindings.missing, key=lambda name: name not in ("t", "time"))
         message = f"{name} has no value, and this method needs numbers. {model.hint_for(name)}"
         raise parsing.error_at_name(model.transitions, name, message)

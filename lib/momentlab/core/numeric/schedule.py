@@ -1,10 +1,10 @@
 """Time cut into pieces, so that a solver which stops at every cut cannot step over a switch or a pulse.
 
 Sampling the rates could miss a short pulse, and bounds from interval arithmetic cannot. A span of time is bisected
-until no part of a rate can change much inside it. A *part* is a subexpression that holds the clock. A comparison
+until no part of a rate can change much inside it. A *part* is a subexpression that depends on the time. A comparison
 changes by its whole size, so the bisection converges on the moment of each switch.
 
-A part may hold counts as well as the clock, as exp(-G * (t - 5)^2) does. Then the counts are intervals too. They are
+A part may hold counts as well as the time, as exp(-G * (t - 5)^2) does. Then the counts are intervals too. They are
 split until the part hardly differs across each, and time is cut wherever one of those ranges of counts needs it.
 """
 
@@ -27,7 +27,7 @@ from .intervals import Interval
 
 # Within one piece, a part may change by this fraction of its largest size, so that a whole pulse needs several pieces.
 MAX_RELATIVE_CHANGE = 0.5
-# A piece this short, relative to the time on the clock, counts as a switch: floats cannot locate one much better.
+# A piece this short, relative to the present time, counts as a switch: floats cannot locate one much better.
 MIN_RELATIVE_LENGTH = 1e-13
 # This far inside a piece, a comparison is certain to be on that piece's side of its switch.
 SWITCH_MARGIN = 10 * MIN_RELATIVE_LENGTH
@@ -86,7 +86,7 @@ def between(pieces: list[Piece], start: float, end: float) -> list[Piece]:
 def pieces(
     formulas: Sequence[sp.Expr], clock: sp.Symbol | None, end: float, largest: Mapping[sp.Symbol, float]
 ) -> list[Piece]:
-    """Pieces that cover the time from 0 to `end`, for formulas in the clock and in counts up to the `largest`.
+    """Pieces that cover the time from 0 to `end`, for formulas in the time and in counts up to the `largest`.
 
     Time is also cut where a min or a max changes sides, since a solver of high order assumes smooth rates.
     """
@@ -213,7 +213,7 @@ def _varies_little(bounds: np.ndarray, allowed: np.ndarray) -> np.ndarray:
 
 
 def _parts_in_time(formulas: Sequence[sp.Expr], clock: sp.Symbol | None) -> list[sp.Expr]:
-    """The formulas that hold the clock, and each function inside them: a small pulse may be part of a large rate."""
+    """The formulas that depend on the time, and each function in them: a large rate may hide a small pulse."""
     found = dict.fromkeys(formula for formula in formulas if clock is not None and formula.has(clock))
     for formula in list(found):
         for part in sp.preorder_traversal(formula):

@@ -74,7 +74,9 @@ def starting(numeric: NumericModel, initial: Initial) -> ProbabilityVector:
     possible = numeric.allows(states) & ~numeric.invalid_rates(states, numeric.rates(states)).any(axis=0)
     if probabilities[~possible].sum() > DISALLOWED_TOLERANCE:
         worst = states[:, np.where(possible, 0, probabilities).argmax()]
-        opening = f"The earlier result gives a chance to {numeric.describe(worst)}, which this model does not allow. "
+        opening = (
+            f"The earlier result gives a probability to {numeric.describe(worst)}, which this model does not allow. "
+        )
         numeric.check(worst[:, None], opening=opening)
         raise ImpossibleState(f"{opening}It is above a limit.")
     return start.given(possible & (probabilities > 0))

@@ -58,7 +58,7 @@ class Model:
     parameters, limits : dict
         SymPy numbers or formulas, by name.
     time : str or None
-        The name of the clock.
+        The name that the rates use for time.
 
     Notes
     -----
@@ -165,7 +165,7 @@ class Model:
 
     @property
     def varies_in_time(self) -> bool:
-        """Internal: whether a rate holds the clock, once the parameters have their values."""
+        """Internal: whether a rate depends on the time, once the parameters have their values."""
         return self.clock is not None and any(self.bindings.apply(rate).has(self.clock) for rate in self.rates)
 
     def require_constant_rates(self, advice: str = "Use transient or simulate, which follow it through time.") -> None:
@@ -252,7 +252,7 @@ class Model:
             if name in used:
                 continue
             if meant := closest(name, [other for other in self.bindings.missing if other not in self._given]):
-                message = f"{meant} has no value, and {name} is never used: a slip?"
+                message = f"{meant} has no value, and {name} is never used: is one of them misspelt?"
                 raise parsing.error_at_name(self.transitions, meant, message)
             warnings.warn(f"Parameter {name} appears in no rate and no limit.", stacklevel=3)
 
@@ -261,7 +261,7 @@ class Model:
         if self.time is None and name in ("t", "time"):
             return f"If it is the time, give the model time={name!r}."
         if self.time is None and name == PI.name:
-            return "It is the number only in a model that names its clock, as with time='t'."
+            return "It is the number only in a model that names the time, as with time='t'."
         guess = closest(name, [*self.species, *self.parameters])
         return f"Did you mean {guess}?" if guess else "Give it one in parameters."
 

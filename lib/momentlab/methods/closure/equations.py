@@ -406,7 +406,7 @@ class ClosedEquations(_System):
         initial : mapping or result
             The means at time 0, as in ``{"S": "N - 1", "I": 1}``. They need not be whole, and a species left out starts
             at 0. Or an earlier result, which gives its last moments: one of the master equation or of `simulate`, a
-            `Trajectory` or a `SteadyState`. The clock starts again at 0.
+            `Trajectory` or a `SteadyState`. Time starts again at 0.
         times : list of float
             In increasing order. It need not include 0.
         cumulants : mapping, optional

@@ -262,5 +262,5 @@ def _advice_to_switch_closures(
         f".solve(initial, [{time:g}]), and then closed.solve(early, times), with times counted from {time:g}."
     )
     if model.varies_in_time:
-        advice += f" The clock starts again, so the second model needs {model.time} + {time:g} for {model.time}."
+        advice += f" Time starts again, so the second model needs {model.time} + {time:g} for {model.time}."
     return f"{advice} If that fails too, switch later, or use the {normal.name} closure throughout."

@@ -77,7 +77,7 @@ def transient(
         Its rates may change with time.
     initial : mapping or result
         The counts at time 0, as in ``{"S": "N - 1", "I": 1}``. A species left out starts at 0. An earlier result of
-        the master equation or of `simulate` gives its last distribution, with the clock back at 0.
+        the master equation or of `simulate` gives its last distribution, and time starts again at 0.
     times : list of float
         In increasing order. It need not include 0.
     extinct : str or list of str, optional
@@ -171,7 +171,8 @@ def _solve_given_survival(
     if missed:
         warnings.warn(
             f"Survival is so rare that it may come from reaching {process.numeric.describe(missed[0][:, 0])}, whose "
-            "chance is too small to follow. The late times leave that out: start nearer to it to see what they become.",
+            "probability is too small to follow. The late times leave that out: "
+            "start nearer to it to see what they become.",
             AccuracyWarning,
             stacklevel=3,
         )

@@ -53,7 +53,8 @@ def check_reachable(numeric: NumericModel, start: np.ndarray, end: float = math.
         solve_forward(process, ProbabilityVector.at(start[kept]), np.array([duration]), PROBABILITY_THRESHOLD)
     except TooLarge:
         message = (
-            f"A rate is impossible at {numeric.describe(impossible_states[:, 0])}, whose chance is too costly to find."
+            f"A rate is impossible at {numeric.describe(impossible_states[:, 0])}, "
+            "whose probability is too costly to find."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=4)
 

@@ -118,7 +118,7 @@ def non_unique_limit_error(space: StateSpace, tie: NonUniqueLimit) -> ModelError
     advice = _until_advice(space, tie.states)
     return ModelError(
         f"The process can end in {least}{len(tie.states):,} separate sets of states, {examples}, so it has no single "
-        f"long-run distribution. For the chance of each, use first_passage{advice}; or use transient."
+        f"long-run distribution. For the probability of each, use first_passage{advice}; or use transient."
     )
 
 

@@ -130,7 +130,7 @@ def _long_run(
     except Unbounded as growth:
         raise Unbounded(
             f"{growth} So there is no long-run distribution within reach. Use transient or simulate up to some time, "
-            "or first_passage for the chance of dying out."
+            "or first_passage for the probability of dying out."
         ) from None
 
 
@@ -264,7 +264,7 @@ class LongRunProblem:
 
     def _explain_impossible(self, probability: float) -> str:
         return (
-            f"In the long run the chance of being a jump away from it is {probability:.1g}, which is above the "
+            f"In the long run the probability of being a jump away from it is {probability:.1g}, which is above the "
             "tolerance."
         )
 
@@ -331,5 +331,5 @@ class QuasiStationary(Distribution):
             )
         raise ModelError(
             f"Extinction cannot be reached from {process.numeric.describe(self._likeliest[:, 0])}, where the surviving "
-            "process ends up, so the time to it is infinite. For its chance from the start, use first_passage."
+            "process ends up, so the time to it is infinite. For its probability from the start, use first_passage."
         )

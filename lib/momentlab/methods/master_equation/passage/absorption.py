@@ -100,7 +100,8 @@ class AbsorptionProblem:
         except TooLarge as error:
             raise TooLarge(
                 f"{what} {self.target.text} did not converge, as happens when a mean is infinite or the counts spread "
-                f"widely on the way. Within the states tried, its chance is {math.exp(passage.log_probability):.6g}. "
+                f"widely on the way. Within the states tried, its probability is "
+                f"{math.exp(passage.log_probability):.6g}. "
                 f"{error}"
             ) from None
 
@@ -172,7 +173,7 @@ class TruncatedPassage:
         self.log_probability = float(np.logaddexp(self.log_arrival_flow(self.log_occupation), log_at_once))
         self.log_partial_mean = self.log_arrival_flow(self.log_time_weighted)
         if self.can_arrive.any() and self.log_probability == -np.inf:
-            raise TooLarge(f"The chance of {problem.target.text} is above 0, but too small for a float.")
+            raise TooLarge(f"The probability of {problem.target.text} is above 0, but too small for a float.")
         self._check_impossible()
 
     def with_factors(self, work: Callable[[], Answer]) -> Answer:
@@ -258,7 +259,7 @@ class TruncatedPassage:
         space = self.space
         if self.relative_flow(IMPOSSIBLE) > self.problem.tolerance:
             weights = np.exp(self.log_occupation - self.log_occupation[space.rate_to(IMPOSSIBLE) > 0].max())
-            space.refuse_impossible(weights, "The chance of meeting that first is above the tolerance.")
+            space.refuse_impossible(weights, "The probability of meeting that first is above the tolerance.")
         stuck = ~self.can_arrive & (space.rate_to(IMPOSSIBLE) > 0)
         if stuck.any() and not self.can_arrive.any():
             space.refuse_impossible(1.0 * stuck, "The process can reach that state from its start.")

@@ -68,7 +68,7 @@ def first_passage(
     >>> round(end.probability, 6), round(end.mean_time, 3), round(end.mean("R"), 3)
     (1.0, 21.005, 38.343)
     """
-    model.require_constant_rates("For the chance of extinction by each time, see the survival of transient.")
+    model.require_constant_rates("For the probability of extinction by each time, see the survival of transient.")
     start = starting(numeric_form(model), initial)
     return FirstPassage(Target.from_text(model, until), start, *checked_limits(tolerance, max_states))
 
@@ -104,7 +104,7 @@ class FirstPassage(Result, HasStates):
         if not problem.probability_error and self._is_never_met and not problem.passage.non_arrival_is_certain:
             warnings.warn(
                 f"No way to {target.text} was found among the {len(problem.passage.space):,} nearest states, so its "
-                "chance is taken as 0. The process goes beyond those, where there may be one.",
+                "probability is taken as 0. The process goes beyond those, where there may be one.",
                 AccuracyWarning,
                 stacklevel=3,
             )

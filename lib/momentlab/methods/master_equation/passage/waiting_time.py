@@ -54,7 +54,8 @@ def cdf(problem: AbsorptionProblem, times: np.ndarray) -> np.ndarray:
     for time, now, probability in zip(times, history, probabilities):
         if not now.is_accurate_for(max(safe_log(probability), LOG_UNDERFLOW), problem.tolerance):
             message = (
-                f"The chance by t = {time:.4g} is too small to follow, and may be off by {math.exp(now.log_lost):.0e}."
+                f"The probability by t = {time:.4g} is too small to follow, and may be off by "
+                f"{math.exp(now.log_lost):.0e}."
             )
             warnings.warn(message, AccuracyWarning, stacklevel=3)
             break

@@ -91,7 +91,7 @@ def solve_forward(
     value `log_probability_guess`. If the event turns out to be rarer, the equation is solved again with a smaller loss.
     An event may be too rare for any pass, so the caller should check `Snapshot.is_accurate_for`.
 
-    `pieces` are the spans of time inside which the rates have no switch. The clock starts where the first does, which
+    `pieces` are the spans of time inside which the rates have no switch. Time starts where the first does, which
     by default is at 0. `bar` shows the progress.
     """
     if len(times) > limits.TIMES:
@@ -162,7 +162,7 @@ class ForwardSolver:
             stop = min(until, piece.end)
             step = self._step(piece, stop - self.time, log_probability)
             if not (piece.holds_for(self.now.vector.states) and piece.holds_for(step.vector.states)):
-                # The pieces were cut for smaller counts, so the step may have passed over a pulse. Cut them again.
+                # The pieces were cut for smaller counts, so the step may have missed a pulse. Cut them again.
                 counts = np.hstack([self.now.vector.states, step.vector.states]).max(axis=1)
                 self._pieces = between(self.process.numeric.pieces(self._end, counts), self.time, self._end)[::-1]
                 continue
@@ -216,7 +216,7 @@ class ForwardSolver:
         self._impossible += step.impossible
         if self._impossible > self._tolerance and step.likeliest_impossible:
             explanation = (
-                f"By t = {self.time:.4g} the chance of meeting that is above the tolerance, {self._tolerance:g}."
+                f"By t = {self.time:.4g} the probability of meeting that is above the tolerance, {self._tolerance:g}."
             )
             self.process.refuse_state(*step.likeliest_impossible, explanation)
         before = self.now
