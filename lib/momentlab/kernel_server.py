@@ -24,7 +24,7 @@ def preload_library() -> None:
 
     import_module("pandas")
     import_module("sympy.physics.units")  # which simplify imports
-    for name in set(ml.__all__) - {"read_sbml"}:
+    for name in set(dir(ml)) - {"read_sbml"}:
         getattr(ml, name)
     model = ml.Model(["X -> 2 X @ X * (10 - X)", "X -> 0 @ X"])
     ml.transient(model, {"X": 1}, [1])

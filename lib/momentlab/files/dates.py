@@ -66,14 +66,14 @@ def days(cells: Sequence[Any], places: Sequence[str]) -> np.ndarray | None:
         raise ModelError("Some of the times have a time zone, and some do not. Give it for all or for none.") from None
     steps_back = np.diff(first) < -period / 2
     if steps_back.any():
-        k = steps_back.argmax() + 1
+        k = int(steps_back.argmax()) + 1
         raise ModelError(
             f"In {places[k]}, {texts[k]!r} is ambiguous: it may be before {texts[k - 1]!r}, or in the next "
             f"{'day' if period == 1 else 'year'}. Give the whole date, as in 2010-06-04 or 2010-06-04 09:30."
         )
     for other in others:
         if (other != first).any():
-            k = (other != first).argmax()
+            k = int((other != first).argmax())
             doubt = "day and month could be swapped, or day and year"
             if period < math.inf:
                 doubt = "its number may be a day or a year, or the days since February may count a leap day or not"
