@@ -1,4 +1,5 @@
 import contextlib
+import ctypes
 import json
 import os
 import shlex
@@ -27,6 +28,7 @@ from distributed import Client
 from momentlab.running.sweep import is_finished
 
 STORED = Path(__file__).parent / "stored"
+IS_WINE = sys.platform == "win32" and hasattr(ctypes.cdll.ntdll, "wine_get_version")
 
 
 @pytest.fixture
@@ -176,6 +178,7 @@ def test_a_folder_in_format_1_still_opens_and_a_later_format_is_refused(folder):
     assert "from a later momentlab" in in_process(*sweep(folder, "x: [5]"), status=2)
 
 
+@pytest.mark.skipif(IS_WINE, reason="Dask waits for ever for the coarse clock of Windows, which Wine does not imitate")
 @pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(folder):
     reading = "from momentlab.parameters import check_parameters\n"

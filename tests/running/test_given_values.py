@@ -98,10 +98,16 @@ def test_an_entry_that_cannot_be_set_is_refused(default, name, words):
         resolved(default, name, "5")
 
 
+TIMEOUT = 5 if sys.platform == "linux" else 60  # seconds. Where it cannot be forked, a kernel is slower to start.
+
+
 @pytest.mark.parametrize("library", ["", "import momentlab.report"], ids=["fresh", "forked"])
 @pytest.mark.parametrize(
     "fatal, timeout, words",
-    [("import time; time.sleep(600)", 5, "timed out after 5 s"), ("import os; os._exit(1)", 600, "DeadKernelError")],
+    [
+        ("import time; time.sleep(600)", TIMEOUT, f"timed out after {TIMEOUT} s"),
+        ("import os; os._exit(1)", 600, "DeadKernelError"),
+    ],
 )
 @pytest.mark.slow
 def test_a_kernel_that_is_lost_leaves_the_notebook_and_names_the_cell(tmp_path, library, fatal, timeout, words):
