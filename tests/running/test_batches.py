@@ -1,3 +1,4 @@
+import asyncio
 import contextlib
 import ctypes
 import json
@@ -9,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import papermill
 import pytest
 from commands import (
     MOMENTLAB,
@@ -251,3 +253,18 @@ def test_a_sweep_keeps_within_the_limit_on_open_files(folder, limit, workers):
     command = shlex.join(map(str, [*MOMENTLAB, *sweep(folder, "x: [1, 2, 3, 4, 5]")[:-1], 5]))
     done = subprocess.run(["sh", "-c", f"ulimit {limit} 100 && {command}"], capture_output=True, text=True)
     assert f"{workers} at a time" in done.stderr and "5 done, 0 failed" in done.stdout
+
+
+@pytest.mark.slow
+def test_a_run_closes_its_event_loop_even_if_asyncio_has_forgotten_it(folder, monkeypatch):
+    """On Windows, papermill replaces asyncio's policy at each run, and with it the other threads' loops."""
+    execute_notebook, loops = papermill.execute_notebook, []
+
+    def and_forget(*arguments, **options):
+        execute_notebook(*arguments, **options)
+        loops.append(asyncio.get_event_loop())
+        asyncio.set_event_loop(None)
+
+    monkeypatch.setattr(papermill, "execute_notebook", and_forget)
+    in_process("run", toy(folder), cwd=folder)
+    assert [loop.is_closed() for loop in loops] == [True]

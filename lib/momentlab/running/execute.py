@@ -238,6 +238,8 @@ class _ForkingProvisioner(LocalProvisioner):
 def kernel_manager(job: Job, scratch: Path, threads: int, must_stop: Callable[[], bool]) -> Iterator[type]:
     """A class for papermill to start the job's kernel with. The kernel dies once `must_stop()`, or on exit."""
     started: list[AsyncKernelManager] = []
+    # The loop cannot be looked up later: on Windows each run of papermill makes asyncio forget other threads' loops.
+    loops: list[asyncio.AbstractEventLoop] = []
     finished = threading.Event()
     folder = Path(job.folder) if Path(job.folder).is_dir() else scratch  # a worker may not have the folder
     command = [*LAUNCHER, "-f", "{connection_file}", f"--IPKernelApp.exec_lines={RAISE_GC_THRESHOLD}"]
@@ -252,6 +254,7 @@ def kernel_manager(job: Job, scratch: Path, threads: int, must_stop: Callable[[]
 
         async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
             started.append(self)
+            loops.append(asyncio.get_running_loop())
             if job.uses_library:
                 self.provisioner = _ForkingProvisioner(kernel_spec=spec, parent=self)
             self.connection_file = str(scratch / "kernel.json")
@@ -271,14 +274,9 @@ def kernel_manager(job: Job, scratch: Path, threads: int, must_stop: Callable[[]
     finally:
         finished.set()
         _kill(started)
-        _close_event_loop()
-
-
-def _close_event_loop() -> None:
-    """papermill's client opens an event loop for this thread, and leaves it open."""
-    with contextlib.suppress(RuntimeError):  # the job failed before there was a loop
-        asyncio.get_event_loop().close()
-    asyncio.set_event_loop(None)
+        for loop in loops:  # papermill's client leaves its event loop open
+            loop.close()
+        asyncio.set_event_loop(None)
 
 
 def _kill(managers: list[AsyncKernelManager]) -> None:
