@@ -119,8 +119,10 @@ def test_a_notebook_of_ones_own_is_run_as_far_as_the_item(tmp_path):
     assert "makes no t. x is too small." in in_process("figure", "mine", "t", "-p", "x", 0, status=2)
 
 
+# A last cell that does more than finish the report may need those before it, and so the whole notebook runs.
+@pytest.mark.parametrize("last", ["report.finish()", "assert done\nreport.finish()"], ids=["up to the item", "whole"])
 @pytest.mark.slow
-def test_an_item_alone_follows_edits_that_no_name_shows(tmp_path):
+def test_an_item_alone_follows_edits_that_no_name_shows(last):
     start = "import mpmath, numpy as np, matplotlib.pyplot as plt\nfrom momentlab.report import Report\n"
     start += "report = Report('Mine', out_dir)\ncurves = {'a': np.array([1.0, 3.0])}\nrow = {}\nrows = [row]"
     edits = [
@@ -133,8 +135,7 @@ def test_an_item_alone_follows_edits_that_no_name_shows(tmp_path):
     ]
     values = "{'a': curves['a'][1], 'b': scaled(), 'c': plt.rcParams['lines.linewidth'], 'd': mpmath.mp.dps}"
     table = f"report.table('t', [rows[0] | {values}], 'A table.')"
-    # The last cell needs the one before it, so it cannot be run alone.
-    notebook_of("out_dir = None", start, *edits, table, "done = True", "assert done\nreport.finish()")
+    notebook_of("out_dir = None", start, *edits, table, "done = True", last)
     in_process("run", "mine", "--store", "--out", "whole")
     in_process("figure", "mine", "t")
     assert pd.read_csv("results/t.csv").values.tolist() == [[5, 0.75, 7, 9, 33]]
@@ -147,20 +148,20 @@ def test_the_slices_are_recorded_for_the_present_code(notebook):
 
 
 @pytest.mark.parametrize(
-    "place, old, new, is_sliced",
+    "old, new, is_sliced",
     [
-        ("R0 = 5", "R0 = 5", "R0 = 7 / 2", True),
-        ("R0 = 5", "R0 = 5", "R0 = 5; import mpmath", False),
-        ("R0 = 5", "R0 = 5", "R0 = abs(5)", False),
-        ("import momentlab", "import momentlab", "import mpmath; mpmath.mp.dps = 5; import momentlab", False),
-        ("# 02. ", "# 02. ", "# My own ", True),
+        ("R0 = 5", "R0 = 7 / 2", True),
+        ("R0 = 5", "R0 = 5; import mpmath", False),
+        ("R0 = 5", "R0 = abs(5)", False),
+        ("import momentlab", "import mpmath; mpmath.mp.dps = 5; import momentlab", False),
+        ("# 02. ", "# My own ", True),
     ],
 )
-def test_cells_are_skipped_only_in_the_bundled_code(tmp_path, place, old, new, is_sliced):
+def test_cells_are_skipped_only_in_the_bundled_code(tmp_path, old, new, is_sliced):
     in_process("copy", tmp_path)
     (path,) = tmp_path.glob("02-*.ipynb")
     copy = nbformat.read(path, 4)
-    cell = next(cell for cell in copy.cells if place in cell.source and (cell.cell_type == "code") == (old[0] != "#"))
+    cell = next(cell for cell in copy.cells if old in cell.source and (cell.cell_type == "code") == (old[0] != "#"))
     cell.source = cell.source.replace(old, new)
     copy.cells[1:1] = [nbformat.v4.new_markdown_cell("My notes."), nbformat.v4.new_code_cell("")]
     nbformat.write(copy, path)
@@ -181,3 +182,14 @@ def test_an_items_notes_are_printed_and_an_empty_table_fails(tmp_path):
     assert not list(tmp_path.glob("results/*"))
     printed = in_process("figure", "mine", "t")
     assert "Note: Take care: n_max < 5 & *small*." in printed and "Another" not in printed
+
+
+@pytest.mark.slow
+def test_a_copy_whose_outputs_were_cleared_is_not_said_to_run_whole():
+    copy = nbformat.read(ROOT / "notebooks/02-logistic-cumulants.ipynb", 4)
+    for cell in copy.cells:
+        if cell.cell_type == "code":
+            cell.outputs = []
+    nbformat.write(copy, "cleared.ipynb")
+    printed = in_process("figure", "cleared.ipynb", "table-1")
+    assert "table-1.csv" in printed and "all of it is run" not in printed

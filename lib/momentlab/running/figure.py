@@ -92,10 +92,10 @@ def make(notebook: Notebook, name: str, job: Job, width: float | None, out: Path
         raise ModelError(f"{notebook.stem} has no parameter out_dir to give its Report, so it writes no files.")
     if not cell_indices and items and not job.changed:
         raise ModelError(unknown("figure or table", name, dict.fromkeys(item.name for item in items)))
-    if not cell_indices:
+    job = dataclasses.replace(job, cells=cells_to_run(notebook, name, cell_indices), width=width)
+    if not cell_indices and job.cells is None:
         print(f"The stored outputs of {notebook.stem} do not name {name}, so all of it is run.", file=sys.stderr)
     storage.check_writable(out)
-    job = dataclasses.replace(job, cells=cells_to_run(notebook, name, cell_indices), width=width)
 
     outcomes: list[Outcome] = []
     run_all([job], {job.key: name}, None, None, lambda _, outcome: outcomes.append(outcome))
