@@ -185,11 +185,13 @@ def test_an_items_notes_are_printed_and_an_empty_table_fails(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_copy_whose_outputs_were_cleared_is_not_said_to_run_whole():
-    copy = nbformat.read(ROOT / "notebooks/02-logistic-cumulants.ipynb", 4)
+def test_a_copy_whose_outputs_were_cleared_still_knows_its_items():
+    copy = nbformat.read(ROOT / "notebooks/03-alternative-to-closure.ipynb", 4)
     for cell in copy.cells:
         if cell.cell_type == "code":
             cell.outputs = []
     nbformat.write(copy, "cleared.ipynb")
     printed = in_process("figure", "cleared.ipynb", "table-1")
     assert "table-1.csv" in printed and "all of it is run" not in printed
+    too_large = ["-p", "sir_R0", 15, "-p", "sir_alpha", 3500, "-p", "sir_N_values", "[500000]"]
+    assert "makes no sir-exact" in in_process("figure", "cleared.ipynb", "sir-exact", *too_large, status=2)

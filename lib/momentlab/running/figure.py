@@ -104,7 +104,7 @@ def make(notebook: Notebook, name: str, job: Job, width: float | None, out: Path
         return 1
     quotations = re.findall(r"(?m)^> (.*)", outcomes[0].files.get("README.md", b"").decode())
     notes = [markdown.unescaped(words) for words in quotations]
-    files = _files_of(name, outcomes[0], notes, is_stored=bool(cell_indices))
+    files = _files_of(name, outcomes[0], notes, is_known=bool(cell_indices or job.cells))
     record_name = f".{name}.run.json"
     with storage.write_lock():
         storage.replace_files(
@@ -117,14 +117,14 @@ def make(notebook: Notebook, name: str, job: Job, width: float | None, out: Path
     return 0
 
 
-def _files_of(name: str, outcome: Outcome, notes: list[str], is_stored: bool) -> dict[str, bytes]:
+def _files_of(name: str, outcome: Outcome, notes: list[str], is_known: bool) -> dict[str, bytes]:
     """A figure and a table may share a name, and then both are made."""
     items = storage.parse_record(outcome.files.get("report.json", b"")).get("items", [])
     named = [item for item in items if item["name"] == name]
     # An item's first file is its picture or its CSV file, and that of a table with no rows is blank.
     made = [item for item in named if outcome.files[item["files"][0]].strip()]
     files = {file: outcome.files[file] for item in made for file in item["files"]}
-    if not files and (is_stored or named):
+    if not files and (is_known or named):
         raise ModelError(" ".join([f"At these values the notebook makes no {name}.", *notes]))
     if not files:
         raise ModelError(unknown("figure or table", name, dict.fromkeys(item["name"] for item in items)))
