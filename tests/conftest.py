@@ -2,6 +2,7 @@ import gc
 import os
 import signal
 import sys
+from pathlib import Path
 
 from hypothesis import settings
 
@@ -13,5 +14,8 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 # As in `momentlab run`, which gives the reasons: fewer searches for garbage, and one slow import left out.
 gc.set_threshold(100_000)
 sys.modules.setdefault("rfc3987_syntax", None)
+# papermill, JupyterLab, Dask and Sphinx run in processes of their own, which leave that import out too.
+WITHOUT = str(Path(__file__).with_name("without"))
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), WITHOUT]))
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")

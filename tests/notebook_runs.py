@@ -36,7 +36,7 @@ def run(tmp_path, number, **values):
 
 
 def run_cells(tmp_path, number, *targets, **values):
-    """Like `run`, but much quicker: the cells run in this process, and the pictures are drawn but not rendered.
+    """Like `run`, but much quicker: the cells run in this process, and the pictures are drawn but not saved.
 
     Each target is a piece of code that occurs in one cell. Only those cells run, with the cells that they need. With no
     targets every cell runs, except the solutions to the exercises. A warning fails the test, as it does in `run`.
@@ -48,17 +48,34 @@ def run_cells(tmp_path, number, *targets, **values):
     else:
         places = [place for place, cell in enumerate(cells) if "solution" not in cell.tags]
     folder = tmp_path / "results" / notebook.stem
-    namespace = {"__name__": "__main__", "display": print}
-    unrendered = mock.patch("momentlab.report.pictures.rendered", return_value=b"")
-    with contextlib.chdir(tmp_path), plt.rc_context(), unrendered:
+    with contextlib.chdir(tmp_path), in_place_of_a_kernel(render=_draw_only) as namespace:
+        for place in sorted(needed_cells(cells, places)):
+            execute(cells[place].source, namespace)
+            if "parameters" in cells[place].tags:
+                namespace.update(notebook.resolve(values), out_dir=folder)
+    return folder, (folder / "README.md").read_text(encoding="utf-8")
+
+
+@contextlib.contextmanager
+def in_place_of_a_kernel(render):
+    """A namespace for cells, whose pictures go to `render`. No figure or setting is left behind for other tests."""
+    with mock.patch("momentlab.report.pictures.rendered", render), plt.rc_context():
         try:
-            for place in sorted(needed_cells(cells, places)):
-                exec(compile(syntax_tree(cells[place].source), "<cell>", "exec"), namespace)
-                if "parameters" in cells[place].tags:
-                    namespace.update(notebook.resolve(values), out_dir=folder)
+            yield {"__name__": "__main__", "display": print}
         finally:
             plt.close("all")
-    return folder, (folder / "README.md").read_text(encoding="utf-8")
+
+
+def execute(source, namespace):
+    exec(compile(syntax_tree(source), "<cell>", "exec"), namespace)
+
+
+def _draw_only(figure, kind, **options):
+    """One drawing finds any fault in an axis or a label, at a fraction of the cost of a layout and two files."""
+    if kind == "png":
+        figure.set_layout_engine("none")
+        figure.draw_without_rendering()
+    return b""
 
 
 def _place_of(target, cells):
@@ -67,10 +84,10 @@ def _place_of(target, cells):
     return places[0]
 
 
-def keep_only(path, target):
-    """Cut a copy of a notebook down to the cell that holds the code `target`, and the cells that it needs."""
+def keep_only(path, *targets):
+    """Cut a copy of a notebook down to the cells that hold these pieces of code, and the cells that they need."""
     cells = notebooks.Notebook(path).cells
-    needed = needed_cells(cells, [_place_of(target, cells)])
+    needed = needed_cells(cells, [_place_of(target, cells) for target in targets])
     notebook = nbformat.read(path, 4)
     notebook.cells = [notebook.cells[place] for place in sorted(needed)]
     nbformat.write(notebook, path)

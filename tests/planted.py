@@ -15,14 +15,14 @@ from contextlib import contextmanager
 from typing import NamedTuple
 from unittest import mock
 
-import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from commands import ROOT
+from notebook_runs import execute, in_place_of_a_kernel
 from slicing import needed_cells
 
 from momentlab.report.claims import UnexpectedVerdict
-from momentlab.running.cells import Cell, syntax_tree
+from momentlab.running.cells import Cell
 
 JUDGES = re.compile(r"\.(check|claim|number|identity)\(")
 
@@ -46,16 +46,15 @@ def assert_stopped(number, plants, **values):
     assert plants, "There is no plant."
     cells = _code_cells(number)
     routes = {plant: _route(cells, plant) for plant in plants}
-    namespace = {"__name__": "__main__", "display": _do_nothing}
     faults = []
-    with _nothing_shown():
+    with in_place_of_a_kernel(render=_do_nothing) as namespace, _nothing_shown():
         for place in sorted(set().union(*routes.values())):
             for plant, route in routes.items():
                 if place == _place(cells, plant):
                     sources = [cells[later].source for later in route if later >= place]
                     if fault := _in_a_fork(plant, sources, namespace):
                         faults.append(f"{plant.old!r} -> {plant.new!r}: {fault}")
-            _execute(cells[place].source, namespace)
+            execute(cells[place].source, namespace)
             if "parameters" in cells[place].tags:
                 assert values.keys() <= namespace.keys(), "A value is given for no parameter."
                 namespace.update(values)
@@ -102,16 +101,12 @@ def _in_a_fork(plant, sources, namespace):
 def _fault(plant, sources, namespace):
     try:
         for source in [sources[0].replace(plant.old, plant.new), *sources[1:]]:
-            _execute(source, namespace)
+            execute(source, namespace)
     except UnexpectedVerdict as error:
         return "" if plant.stopped_by in str(error) else f"another check stopped it first. {error}"
     except Exception as error:
         return f"it raised {error!r}, which is no check."
     return "no check stopped it."
-
-
-def _execute(source, namespace):
-    exec(compile(syntax_tree(source), "<cell>", "exec"), namespace)
 
 
 def _do_nothing(*arguments, **options):
@@ -120,15 +115,10 @@ def _do_nothing(*arguments, **options):
 
 @contextmanager
 def _nothing_shown():
-    """No output, picture or warning, and none of the notebook's settings is left behind for other tests."""
+    """No output, panel of sliders or warning."""
     with (
         mock.patch("momentlab.report.report.display", _do_nothing),
-        mock.patch("momentlab.report.pictures.rendered", _do_nothing),
         mock.patch("momentlab.report.panels.show", _do_nothing),
-        plt.rc_context(),
         warnings.catch_warnings(action="ignore"),
     ):
-        try:
-            yield
-        finally:
-            plt.close("all")
+        yield

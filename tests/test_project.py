@@ -4,7 +4,6 @@ import doctest
 import os
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 import zipfile
@@ -126,15 +125,13 @@ def test_a_wheel_works_away_from_the_checkout(tmp_path):
     site = tmp_path / "some where"
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
-    shutil.move(
-        site / "momentlab/bundled/notebooks/04-power-law-logistic.ipynb",
-        site / "momentlab/bundled/notebooks/19-moved.ipynb",
-    )
-    reproduced, *_ = gallery.score(claims(ROOT / "figures/04-power-law-logistic"))
-    assert f"{reproduced} reproduced" in momentlab("run", "19", **options)
+    bundled = site / "momentlab/bundled/notebooks"
+    moved = (bundled / "04-power-law-logistic.ipynb").rename(bundled / "19-moved.ipynb")
     momentlab("figure", "19", "equation-sizes", **options)
     assert (tmp_path / "results/equation-sizes-captioned.tex").exists()
+    keep_only(moved, '"equation-sizes"', "# The opening figure", "# Claims: the dictionary", "# Claims: the first four")
+    reproduced, *_ = gallery.score(claims(ROOT / "figures/04-power-law-logistic"))
+    assert f"{reproduced} reproduced" in momentlab("run", "19", **options)
+    assert (tmp_path / "figures/19-moved/equation-sizes.csv").exists() and any(tmp_path.glob("figures/*/*.png"))
     momentlab("copy", "mine", **options)
-    assert (tmp_path / "figures/19-moved/errors.png").exists() and (
-        tmp_path / "mine/examples/dimerisation.yaml"
-    ).exists()
+    assert (tmp_path / "mine/examples/dimerisation.yaml").exists()

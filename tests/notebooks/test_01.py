@@ -1,7 +1,7 @@
 import nbformat
 import pytest
 from commands import ROOT, claims, column, in_process, table
-from notebook_runs import run
+from notebook_runs import keep_only, run, run_cells
 from planted import Plant, assert_stopped
 from tolerances import approx
 
@@ -37,7 +37,7 @@ def test_01_with_a_limit_that_is_not_whole(tmp_path):
 
 @pytest.mark.slow
 def test_01_below_threshold(tmp_path):
-    _, page = run(tmp_path, "01", a2=0.5, x0_values=1, max_order=2)
+    _, page = run_cells(tmp_path, "01", a2=0.5, x0_values=1, max_order=2)
     assert "no error to draw" in page and "The figures above are not the paper's" in page
 
 
@@ -49,6 +49,7 @@ def test_01_takes_a_rival_of_ones_own(tmp_path):
     normal = "def mine(index, m):\n    return 3 * m[2] * m[1] - 2 * m[1] ** 3\nrivals.append(mine)"
     notebook.cells.insert(place + 1, nbformat.v4.new_code_cell(snippet + normal))  # directly below the instructions
     nbformat.write(notebook, tmp_path / "copy.ipynb")
+    keep_only(tmp_path / "copy.ipynb", "# A check of the figures", "# Claims: Figures 1 and 2", "# Claims: Figure 3")
     in_process("run", "copy", "-p", "max_order", 3, cwd=tmp_path)
     plotted = table(tmp_path / "results/copy/figure-1-data.csv")
     mine, normal = ([float(row["y"]) for row in plotted if row["series"] == name] for name in ("mine", "normal"))

@@ -2,17 +2,17 @@ import json
 
 import pytest
 from commands import ROOT, claims, column, in_process, table
-from notebook_runs import run
+from notebook_runs import run, run_cells
 from planted import Plant, assert_stopped
 from tolerances import approx
 
 STORED = ROOT / "figures" / "02-logistic-cumulants"
 
 
-@pytest.mark.parametrize("alpha1, alpha2", [(0, 2), (1, 0)])
+@pytest.mark.parametrize("alpha1, alpha2, runner", [(0, 2, run), (1, 0, run_cells)])
 @pytest.mark.slow
-def test_02_with_one_kind_of_crowding(tmp_path, alpha1, alpha2):
-    folder, _ = run(tmp_path, "02", R0=2, alpha1=alpha1, alpha2=alpha2, N_values="1000,2000")
+def test_02_with_one_kind_of_crowding(tmp_path, alpha1, alpha2, runner):
+    folder, _ = runner(tmp_path, "02", R0=2, alpha1=alpha1, alpha2=alpha2, N_values="1000,2000")
     errors, values = column(folder / "table-1.csv", "difference"), column(folder / "table-1.csv", "value")
     assert [errors[k] / errors[k + 3] for k in range(3)] == approx([4, 2, 1], rel=0.06)
     assert values[3] == approx(1000, abs=3) and (values[5] > 0) == (alpha1 == 0)  # the skew has the sign of -f2
@@ -26,7 +26,7 @@ def test_02_with_one_kind_of_crowding(tmp_path, alpha1, alpha2):
 @pytest.mark.parametrize("alpha2", [1, 0])
 @pytest.mark.slow
 def test_02_says_when_the_ceiling_binds(tmp_path, alpha2):
-    folder, page = run(tmp_path, "02", alpha1=0, alpha2=alpha2)
+    folder, page = run_cells(tmp_path, "02", alpha1=0, alpha2=alpha2)
     assert "K is not below N" in page and not column(folder / "table-1.csv", "difference")
     ratio = (1 + alpha2) / 5  # of deaths to births at the ceiling, below which the tail is geometric
     assert 1000 - column(folder / "table-1.csv", "value")[6] == approx(ratio / (1 - ratio), rel=0.01)

@@ -1,6 +1,6 @@
 import pytest
 from commands import ROOT, claims, column, in_process, table
-from notebook_runs import run
+from notebook_runs import run, run_cells
 from planted import Plant, assert_stopped
 from tolerances import approx
 
@@ -84,7 +84,7 @@ def test_03_elsewhere(tmp_path):
 
 @pytest.mark.slow
 def test_03_near_threshold_and_beyond_the_state_limit(tmp_path):
-    folder, page = run(tmp_path, "03", R0=1.001, N_values=20, sir_N_values=10**6)
+    folder, page = run_cells(tmp_path, "03", R0=1.001, N_values=20, sir_N_values=10**6)
     assert "N = 1000000 is left out" in page and column(folder / "table-2.csv", "N = 20")[0] > 1e6
 
 
@@ -111,4 +111,4 @@ def test_03_stops_at_errors_planted_in_what_it_shows():
         Plant("ax.plot(grid, curve,", "ax.plot(grid, 1.1 * curve,", "three terms meet that curve"),
         Plant('"power of N": 1 - place', '"power of N": -place', "the 16 coefficients satisfy"),
     ]
-    assert_stopped("03", plants)
+    assert_stopped("03", plants, sir_N_values=[100, 200])

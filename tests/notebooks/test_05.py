@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from commands import ROOT, claims, column, in_process, table
 from matplotlib.figure import Figure
-from notebook_runs import run
+from notebook_runs import run, run_cells
 from planted import Plant, assert_stopped
 from scipy.spatial import KDTree
 from tolerances import approx
@@ -50,7 +50,7 @@ def test_05_on_a_grid_that_includes_extinction(tmp_path):
 
 @pytest.mark.slow
 def test_05_at_one_dead_point(tmp_path):
-    _, page = run(tmp_path, "05", gamma_values=0.2, delta_values=0.2, migration=0, **FEW_RUNS)
+    _, page = run_cells(tmp_path, "05", gamma_values=0.2, delta_values=0.2, migration=0, **FEW_RUNS)
     assert "persists at 0 of 2 points" in page
 
 

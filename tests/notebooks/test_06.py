@@ -16,10 +16,11 @@ STORED = ROOT / "figures" / "06-which-method"
 
 @pytest.mark.slow
 def test_06_errors_fall_at_the_order_of_the_method(tmp_path):
-    # The figures and tables that depend on these parameters
+    # The figures, tables and checks that depend on these parameters
     items = ["errors", "error-maps", "winners", "worst-errors", "divergence", "terms", "extinction-time"]
-    values = {"alpha": 1, "R0_values": 3, "N_values": [2000, 4000], "max_terms": 5}
-    folder, _ = run_cells(tmp_path, "06", *(f'"{item}",' for item in items), **values)
+    values = {"alpha": 1, "R0_values": 3, "N_values": [2000, 4000], "max_terms": 5, "seed": 2}
+    targets = [*(f'"{item}",' for item in items), "# The test of items 4 and 6"]
+    folder, _ = run_cells(tmp_path, "06", *targets, **values)
     assert column(folder / "errors.csv", "distance") == approx([2 * (N / 6) ** 0.5 for N in (2000, 4000)])  # by (2)
     for method, fall in [
         ("linear noise", 2),

@@ -17,15 +17,16 @@ FIRST_PASSAGE = "end = wait_for(condition)"
 
 
 def run_example(tmp_path, name, *targets, **changes):
-    """With no simulation, which these tests do not read."""
+    """With no simulation, unless `changes` asks for one."""
     values = yaml.safe_load((ROOT / "examples" / f"{name}.yaml").read_text())
-    return run_cells(tmp_path, "07", *targets, runs=0, **values | changes)
+    return run_cells(tmp_path, "07", *targets, **values | {"runs": 0} | changes)
 
 
 @pytest.mark.parametrize("example", ["gene-expression", "dimerisation", "predator-prey", "allee-effect"])
 @pytest.mark.slow
 def test_07_on_each_example(example, tmp_path):
-    folder, page = run_example(tmp_path, example)
+    folder, page = run_example(tmp_path, example, runs=2000)
+    assert "simulation" in [row["method"] for row in table(folder / "errors-over-time.csv")]
     for name in ("errors-over-time", "errors-long-run"):
         best = table(folder / f"{name}.csv")[0]
         assert max(float(value) for key, value in best.items() if key != "method") < 0.05
