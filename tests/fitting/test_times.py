@@ -110,8 +110,8 @@ def test_what_may_be_meant_otherwise_runs_with_a_warning(columns, words):
     "columns, words",
     [
         ({"date": ["04/06/2010", "05/06/2010", "06/07/2010"]}, "day and month could be swapped"),
-        ({"date": ["22/01/1978", "01/23/1978", "24/01/1978"]}, "row 2, the time '01/23/1978' is not a date"),
-        ({"date": ["2010-06-04", "2010-06-31", "2010-07-04"]}, "row 2, the time '2010-06-31' is not a date"),
+        ({"date": ["22/01/1978", "01/23/1978", "24/01/1978"]}, "row 2, the time '01/23/1978' cannot be read as a date"),
+        ({"date": ["2010-06-04", "2010-06-31", "2010-07-04"]}, "row 2, the time '2010-06-31' cannot be read as a date"),
         ({"date": ["2010-02-30", "2010-06-03", "2010-07-04"]}, "row 1, the time must be a number or a date"),
         ({"date": ["2009/10", "2010/11", "2011/12"]}, "a month, or a season"),
         ({"date": DATES, "time": ["09:00:00", "10:00:00", "11:00:00"]}, "time of day alone"),
@@ -291,6 +291,19 @@ def test_random_durations():
     texts = ["P0D", *(f"P{days:g}DT{hours:g}H{minutes:g}M{seconds:g}S" for days, hours, minutes, seconds in sizes)]
     expected = sizes @ [1, 1 / 24, 1 / 1440, 1 / 86400]
     assert read_times("time", texts) == approx([0, *sorted(expected)], rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "texts", [["0 days", "26000 days"], ["P0D", "P26000D"], [dt.timedelta(0), dt.timedelta(26000)]]
+)
+def test_durations_of_many_years_are_not_taken_for_dates_of_a_doubtful_century(texts):
+    assert read_times("time", texts).tolist() == [0, 26000]
+
+
+def test_a_duration_beyond_the_limit_of_pandas_is_refused_with_advice_that_works():
+    with pytest.raises(ml.ModelError, match="plain numbers if any is over 292 years"):
+        read_times("time", ["0 days", "120000 days"])
+    assert read_times("time", ["0", "120000"]).tolist() == [0, 120000]
 
 
 def test_durations_under_a_header_in_hours_are_said_to_count_in_days():

@@ -57,8 +57,9 @@ def days(cells: Sequence[Any], places: Sequence[str]) -> np.ndarray | None:
         return None
     if furthest < len(texts):
         raise ModelError(
-            f"In {places[furthest]}, the time {texts[furthest]!r} is not a date or a duration in the form of those "
-            f"before it. {WRITE_ISO} Write a duration as 36 h or 36:00:00."
+            f"In {places[furthest]}, the time {texts[furthest]!r} cannot be read as a date or a duration in the form "
+            f"of those before it. {WRITE_ISO} Write durations as 36 h or 36:00:00, or as plain numbers if any is "
+            "over 292 years."  # which is the longest that pandas can read
         )
     try:
         first, *others = [_since_earliest(reading) for reading in readings if len(reading) == len(texts)]
@@ -80,7 +81,8 @@ def days(cells: Sequence[Any], places: Sequence[str]) -> np.ndarray | None:
             raise ModelError(
                 f"In {places[k]}, {texts[k]!r} is ambiguous: {doubt}, and no other row decides it. {WRITE_ISO}"
             )
-    if first.max() > 50 * 365 and not re.search("[0-9]{4}", texts[0]):
+    are_dates = not _read_while_possible(texts[:1], "duration")
+    if are_dates and first.max() > 50 * 365 and not re.search("[0-9]{4}", texts[0]):
         raise ModelError(f"With years of two digits, the century of these dates is in doubt. {WRITE_ISO}")
     if all(_is_season(text) for text in texts):
         raise ModelError(f"{texts[0]!r} is ambiguous: it may be a month, or a season. Give the year alone, or a date.")
