@@ -20,7 +20,6 @@ from .answers import Answers, quantities
 MAX_ERROR = 0.2  # No method is recommended unless its largest relative error is below this.
 MIN_ERROR = 1e-7  # A smaller error may come from the solvers, so such methods tie, and the simplest wins.
 
-EXTINCTION_THRESHOLD = 1e-3  # A smaller count is 0, to within the deterministic solver's error.
 COUNT_TOLERANCE = 1e-6  # Rounding may take a value past a bound by this much.
 
 
@@ -144,7 +143,7 @@ def attractors_in_words(answers: Answers) -> list[str]:
         centre = numeric_form(model).describe(end.mean(axis=1))
         if end.shape[1] > 1:
             descriptions.append(f"an oscillation around {centre}")
-        elif relaxation_time(model, lattice, np.where(end < EXTINCTION_THRESHOLD, 0, end)):
+        elif relaxation_time(model, lattice, end):
             # It is isolated, and not one of a line of fixed points, as at the end of an SIR epidemic.
             descriptions.append(f"near {centre}")
     return descriptions

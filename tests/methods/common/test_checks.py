@@ -9,7 +9,7 @@ from momentlab.core.numeric.form import NumericModel
 from momentlab.core.numeric.structure import Lattice, Survival
 from momentlab.methods.common.compiling import compiled
 from momentlab.methods.common.explosion import check_explosion
-from momentlab.methods.common.rate_equations import attractors
+from momentlab.methods.common.rate_equations import attractors, relaxation_time
 from momentlab.methods.projection.reachability import check_reachable
 
 
@@ -32,6 +32,17 @@ def test_a_mode_with_a_narrow_basin_is_found():
     narrow = ml.Model([model.transitions[0].replace("/ 1e7", "* (1200 - X) * (5000 - X) / 1e13"), "X -> 0 @ 2*X"])
     found = attractors(narrow, Lattice(narrow), np.array([50]), Survival(narrow, "X"))
     assert sorted(points[0, -1] for points in found) == approx([100, 900, 5000], rel=1e-3)
+
+
+@pytest.mark.parametrize("trace", [0, 1e-114, 1e-20, 1e-5])
+def test_the_end_of_an_epidemic_is_not_stable_whatever_trace_of_infection_the_solver_leaves(trace):
+    model = ml.Model(["S + I -> E + I @ 2*S*I/1e6", "E -> I @ E", "I -> 0 @ I"])
+    assert relaxation_time(model, Lattice(model), np.array([[2e5], [trace], [0]])) is None
+
+
+def test_a_rare_species_that_is_replenished_counts_in_the_relaxation_time():
+    model = ml.Model(["0 -> A @ 1e-4", "A -> B @ A", "B -> 0 @ B", "0 -> X @ 1", "X -> 0 @ B*X"])
+    assert relaxation_time(model, Lattice(model), np.array([[1e-4], [1e-4], [1e4]])) == approx(1e4, rel=1e-6)
 
 
 def test_a_loop_compiles_where_no_cache_can_be_written():

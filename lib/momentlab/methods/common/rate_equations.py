@@ -30,6 +30,8 @@ UNBOUNDED_COUNT = float(limits.COUNT)
 MAX_SOLVER_STEPS = 600
 # A solution has converged if its relative movement in its last steps is below this.
 CONVERGENCE_RTOL = 1e-3
+# A smaller count is 0, to within the solver's error, unless something replenishes it.
+EXTINCTION_THRESHOLD = 1e-3
 # A count is changed by this much for a derivative by finite differences.
 DIFFERENCE_STEP = 1e-3
 # An eigenvalue whose real part is a smaller fraction of its size than this may be neutral.
@@ -153,8 +155,13 @@ def linearised(model: Model, lattice: Lattice, centre: np.ndarray) -> tuple[np.n
 
 
 def relaxation_time(model: Model, lattice: Lattice, centre: np.ndarray) -> float | None:
-    """How long the slowest disturbance of a stable point takes to fall by a factor e."""
-    linear = linearised(model, lattice, centre)
+    """How long the slowest disturbance of a point takes to fall by a factor e, or None if it does not fall.
+
+    The solver may leave a trace of a species that has died out, and that count is set to 0. At the end of an epidemic,
+    a trace of infection would make one point on a line of fixed points look stable.
+    """
+    present = _can_appear(numeric_form(model), np.where(centre < EXTINCTION_THRESHOLD, 0, centre)[:, 0])
+    linear = linearised(model, lattice, centre * present[:, None])
     if linear is None:
         return None
     return float(-1 / np.linalg.eigvals(linear[0]).real.max())
